@@ -1,0 +1,1 @@
+"""Stability charts over a grid of parameters."""

@@ -1,0 +1,1 @@
+"""The command line, plots, files and adapters to other libraries."""

@@ -1,0 +1,1 @@
+"""Systems: how they are written, read and bounded."""

@@ -1,0 +1,1 @@
+"""Arithmetic, batching and errors that every other layer uses."""

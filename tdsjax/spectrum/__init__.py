@@ -1,0 +1,1 @@
+"""Counting, isolating and following characteristic roots."""
