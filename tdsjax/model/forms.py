@@ -1,0 +1,87 @@
+"""The numerical forms of a characteristic function: plain arrays that the algorithms work on.
+
+Algorithms are compiled for the shape of a form, so systems of one shape share their kernels.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+Array = jax.Array | np.ndarray
+
+
+def _static(default: Any) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Window:
+    """The entire factor (1 - exp(-z)) / z, where z = width * (s + shift) and width >= 0."""
+
+    width: Array
+    shift: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lag:
+    """The factor (rate / (s + rate)) ** order, singular at s = -rate."""
+
+    rate: Array
+    order: Array
+
+
+Kernel = Window | Lag
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class QuasiPolynomial:
+    """D(s) = sum_j sum_k coefs[j, k] s^k exp(-s delays[j]) prod(kernels[j]).
+
+    Row 0 has delay 0 and no kernel. Other rows may come in any order, and may meet a delay of
+    zero, or each other, at some values of the parameters.
+
+    Attributes:
+        coefs: Shape (J, K) or (J, K, n, n). The dtype is complex only if a coefficient can be.
+        delays: Shape (J,).
+        kernels: Empty, or a tuple of distributed-delay factors for each row.
+        neutral: Whether a delayed term can have the highest power of s.
+        ties: For a neutral form, the integers with delays[j] = sum_a ties[j][a] * base[a], where
+            the base delays vary independently of each other. Empty for a retarded form.
+    """
+
+    coefs: Array
+    delays: Array
+    kernels: tuple[tuple[Kernel, ...], ...] = ()
+    neutral: bool = _static(False)
+    ties: tuple[tuple[int, ...], ...] = _static(())
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.coefs.ndim - self.delays.ndim == 3
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the roots come in conjugate pairs."""
+        return not np.issubdtype(self.coefs.dtype, np.complexfloating)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Analytic:
+    """Any other function: ``function(s, *arguments)`` is a scalar or a square matrix.
+
+    ``function`` is hashable, closes over no tracer, and stays the same across ``System.at``.
+    """
+
+    arguments: tuple[Array, ...]
+    function: Callable[..., jax.Array] = field(metadata={"static": True})
+    is_real: bool = _static(False)
+
+
+Form = QuasiPolynomial | Analytic
