@@ -1,0 +1,1 @@
+"""Pictures of results: a file for each kind of result, registered with ``draw``."""
