@@ -1,0 +1,265 @@
+"""Charts kept in a Zarr store, written block by block so that a sweep can be resumed.
+
+There is no journal that could disagree with the data: a block is finished when its chunk of every
+array exists and passes its checksum.
+"""
+
+import hashlib
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdsjax.charts.hosts import Block, Fields, extent, gather, require_same, together, turns
+from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names
+from tdsjax.charts.stored_array import StoredArray, tiling
+from tdsjax.numerics.errors import TdsError, warn_uncertified
+
+FORMAT = 1
+_UNFINISHED_WRITES = "*.partial"
+
+
+def identify(
+    system: Any, axes: dict[str, np.ndarray], quantity: str, method: str, settings: dict[str, Any]
+) -> dict[str, str]:
+    """What tells one sweep from another, keyed by the word for it in a message."""
+    from tdsjax.model.fingerprint import fingerprint
+
+    grid = hashlib.sha256()
+    for name, values in axes.items():
+        grid.update(f"{name}:{len(values)}:".encode() + np.asarray(values, "<f8").tobytes())
+    return {
+        # The values that the varied parameters have in the system play no part.
+        "system": fingerprint(system.at(**{name: float(x[0]) for name, x in axes.items()})),
+        "grid": grid.hexdigest(),
+        "quantity": quantity,
+        "method": method,
+        "choice of options": json.dumps(settings, sort_keys=True, default=repr),
+    }
+
+
+def sweep_to_store(
+    path: str | os.PathLike[str],
+    *,
+    system: Any,
+    axes: dict[str, np.ndarray],
+    quantity: str,
+    method: str,
+    settings: dict[str, Any],
+    blocks: Sequence[Block],
+    compute: Callable[[Block], Fields],
+    advance: Callable[[int], object],
+) -> Chart:
+    """Compute the blocks that the store lacks, and return the chart, whose arrays stay on disk.
+
+    ``blocks`` is a regular tiling whose first block has the full size. Under ``jax.distributed``
+    the processes share the blocks, and ``path`` must be on a file system that all of them see.
+    """
+    root = Path(path).expanduser().absolute()
+    shape = tuple(len(values) for values in axes.values())
+    chunks = extent(blocks[0], shape)
+    identity = identify(system, axes, quantity, method, settings) | {"block size": str(chunks)}
+    require_same(repr(identity), "the processes were given different sweeps: make the same call")
+    attributes = {
+        "tdsjax_format": FORMAT,
+        "axes": list(axes),
+        "quantity": quantity,
+        "method": method,
+        "description": system.description,
+        "identity": identity,
+        "finished": False,
+    }
+    leads = jax.process_index() == 0
+    with together(), _writing(root):
+        if leads:
+            _prepare(root, attributes, axes, chunks)
+    with together():
+        if not (root / "zarr.json").exists():
+            raise TdsError(f"this process cannot see {root}: put it on a shared file system")
+        _check_identity(root, identity)
+        arrays = {name: _open_array(root, name, "r+") for name in FIELDS[quantity]}
+
+    uncertified = 0
+    for dealt, block in turns(blocks):
+        with together():
+            if block is not None:
+                certified = _read_finished(root, arrays, block)
+                if certified is None:
+                    fields = compute(block)
+                    certified = fields["certified"]
+                    with _writing(root):
+                        # "stable" is written last, so a node is never stable without its data.
+                        for name, array in arrays.items():
+                            array[block] = fields[name]
+                uncertified += certified.size - int(np.count_nonzero(certified))
+        advance(sum(math.prod(extent(each, shape)) for each in dealt))
+    with together(), _writing(root):
+        if leads:
+            _finish(root)
+
+    if uncertified := int(gather(np.int64(uncertified)).sum()):
+        warn_uncertified(
+            f"{uncertified:,} of the chart's {math.prod(shape):,} nodes are not certified, so a "
+            "root may have been missed there: see chart.certified"
+        )
+    return replace(open_store(root), system=system)
+
+
+def open_store(path: Path) -> Chart:
+    """The chart in a finished store."""
+    root = path.absolute()
+    attributes = _read_attributes(root)
+    resume = "repeat the call that made it, which resumes the sweep"
+    if not attributes.get("finished"):
+        raise TdsError(f"the sweep in {root} is unfinished: {resume}")
+    try:
+        names = attributes["axes"]
+        stored = {
+            name: StoredArray(_open_array(root, name, "r"), str(root))
+            for name in [*column_names(names), *FIELDS[attributes["quantity"]]]
+        }
+        details = {name: attributes[name] for name in ("method", "description")}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise TdsError(f"the store {root} is damaged ({error}): {resume}") from error
+    for name, array in stored.items():
+        for block in tiling(array.shape, array.chunks):
+            if not _chunk_file(root, name, array.chunks, block).is_file():
+                raise TdsError(f"the store {root} lacks part of its array {name!r}: {resume}")
+    axes = {name: stored.pop(key)[:] for name, key in zip(names, column_names(names), strict=True)}
+    return Chart(axes, **stored, **details)
+
+
+def _zarr() -> Any:
+    try:
+        import zarr
+    except ImportError as error:
+        raise TdsError("a store needs the zarr package: pip install zarr xarray") from error
+    return zarr
+
+
+def _open_array(root: Path, name: str, mode: str) -> Any:
+    array = _zarr().open_array(root / name, mode=mode, zarr_format=3)
+    # By default Zarr omits a chunk of fill values, which would then look unfinished.
+    return array.with_config({"write_empty_chunks": True})
+
+
+@contextmanager
+def _writing(root: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise TdsError(
+            f"cannot write the store {root}: {error.strerror or error}. Once that is put right, "
+            "the same call resumes the sweep"
+        ) from error
+
+
+def _read_attributes(root: Path) -> dict[str, Any]:
+    try:
+        attributes = json.loads((root / "zarr.json").read_bytes())["attributes"]
+        version = int(attributes["tdsjax_format"])
+    except PermissionError as error:
+        raise TdsError(f"cannot read {root}: {error.strerror}") from error
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise TdsError(
+            f"{root} is not a tdsjax store, and was left as it is: name another path"
+        ) from error
+    if version > FORMAT:
+        raise TdsError(
+            f"{root} has store format {version}, newer than this version's {FORMAT}: upgrade tdsjax"
+        )
+    return attributes
+
+
+def _check_identity(root: Path, identity: dict[str, str]) -> None:
+    attributes = _read_attributes(root)
+    for aspect in sorted(identity, key=lambda aspect: aspect != "grid"):
+        if attributes.get("identity", {}).get(aspect) != identity[aspect]:
+            raise TdsError(
+                f"{root} holds a sweep with a different {aspect} (of "
+                f"{attributes.get('description')}), and was left as it is: name another path, "
+                "or delete that store"
+            )
+
+
+def _prepare(
+    root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray], chunks: tuple[int, ...]
+) -> None:
+    """Create whatever the store lacks, its identity first: this too can be interrupted."""
+    zarr = _zarr()
+    is_new = not root.exists() or (
+        root.is_dir() and all(entry.match(f"zarr.{_UNFINISHED_WRITES}") for entry in root.iterdir())
+    )
+    if is_new:
+        zarr.create_group(root, attributes=attributes, zarr_format=3)
+    _check_identity(root, attributes["identity"])
+    dimensions = column_names(axes)
+
+    def require(name: str, shape: tuple, chunks: tuple, blank: np.generic, over: list[str]) -> None:
+        if not (root / name / "zarr.json").exists():
+            zarr.open_group(root, mode="r+", use_consolidated=False).create_array(
+                name,
+                shape=shape,
+                chunks=chunks,
+                dtype=blank.dtype,
+                fill_value=blank,
+                dimension_names=over,
+                compressors=[
+                    zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                    zarr.codecs.Crc32cCodec(),
+                ],
+            )
+
+    for name, values in zip(dimensions, axes.values(), strict=True):
+        require(name, values.shape, values.shape, np.float64("nan"), [name])
+        array = _open_array(root, name, "r+")
+        if _read_chunk(root, name, array, (slice(0, len(values)),)) is None:
+            array[:] = values
+    for name in FIELDS[attributes["quantity"]]:
+        require(name, tuple(map(len, axes.values())), chunks, BLANKS[name], dimensions)
+    _consolidate(root)
+
+
+def _finish(root: Path) -> None:
+    for leftover in root.rglob(_UNFINISHED_WRITES):
+        leftover.unlink(missing_ok=True)
+    _zarr().open_group(root, mode="r+").attrs["finished"] = True
+
+
+def _consolidate(root: Path) -> None:
+    """Gather the arrays' metadata in one file, without which xarray warns."""
+    with warnings.catch_warnings():
+        # Zarr warns that this is an extension of its format, and of files left by a kill.
+        warnings.simplefilter("ignore", UserWarning)
+        _zarr().consolidate_metadata(root)
+
+
+def _chunk_file(root: Path, name: str, chunks: tuple[int, ...], block: Block) -> Path:
+    position = ((cut.start or 0) // size for cut, size in zip(block, chunks, strict=True))
+    return root.joinpath(name, "c", *map(str, position))
+
+
+def _read_chunk(root: Path, name: str, array: Any, block: Block) -> np.ndarray | None:
+    """A block of an array, or None if its chunk is missing or damaged (and then removed)."""
+    file = _chunk_file(root, name, array.chunks, block)
+    if not file.is_file():
+        return None
+    try:
+        return array[block]
+    except (ValueError, RuntimeError):
+        file.unlink()
+        return None
+
+
+def _read_finished(root: Path, arrays: dict[str, Any], block: Block) -> np.ndarray | None:
+    """Which nodes of a block are certified, or None if the block must be computed."""
+    fields = {name: _read_chunk(root, name, array, block) for name, array in arrays.items()}
+    return None if any(part is None for part in fields.values()) else fields["certified"]
