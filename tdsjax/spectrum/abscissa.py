@@ -1,0 +1,186 @@
+"""The rightmost root: found by Newton's method, and shown to be rightmost by a count.
+
+Each round polishes the hints of the last sweep, then sweeps a line just right of the best root. A
+count of zero ends the search. Where no root is in sight, the line is moved by bisection.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tdsjax.model.forms import Form
+from tdsjax.numerics.errors import UNDECIDED
+from tdsjax.spectrum.count import branch_point, is_valid, natural_rate
+from tdsjax.spectrum.evaluator import Evaluator
+from tdsjax.spectrum.kinds import evaluator_of
+
+MAX_ROUNDS = 120
+
+_GAP = 2e-11  # between a root and the line that certifies it, relative to the root
+_CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
+_CHAIN_TURNS = 2e4  # the same for the last sweep towards a neutral chain
+_CHAIN_TOLERANCE = 1e-6
+
+
+class Rightmost(NamedTuple):
+    """The root of largest real part."""
+
+    root: jax.Array  # NaN if none was found; at infinite frequency for a neutral chain
+    certified: jax.Array
+    error: jax.Array  # no root lies further right of it than this
+
+
+class _Search(NamedTuple):
+    root: jax.Array  # the best root so far
+    hints: jax.Array
+    low: jax.Array  # a line with roots to its right, or one that could not be swept
+    high: jax.Array  # a line with none
+    widening: jax.Array  # of the gap, past the blur of a multiple root
+    stride: jax.Array
+    failures: jax.Array
+    rounds: jax.Array
+    finished: jax.Array
+
+
+def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) -> Rightmost:
+    """Search from ``guess`` (NaN for none), with at most ``max_rounds`` sweeps."""
+    floor, delay = evaluator.floor(), evaluator.longest_delay()
+    has_chain = floor > branch_point(evaluator)
+    home = jnp.where(has_chain, jnp.maximum(floor + 0.05 / delay, 0.0), jnp.maximum(floor, 0.0))
+    rate = natural_rate(evaluator, home)
+
+    def gap_beside(root: jax.Array, widening: jax.Array) -> jax.Array:
+        size = jnp.where(root.real > floor, jnp.abs(root), jnp.abs(floor))
+        return widening * _GAP * jnp.maximum(jnp.where(size < jnp.inf, size, 0.0), 1e-2 * rate)
+
+    def one_round(state: _Search) -> _Search:
+        root = _best_root(evaluator, state.root, state.hints)
+        has_moved = root.real > state.root.real + gap_beside(state.root, state.widening)
+        widening = jnp.where(has_moved, 1.0, state.widening)
+        gap = gap_beside(root, widening)
+        target = jnp.maximum(root.real, floor) + gap
+        aims = target > state.low
+        sigma = _affordable(
+            evaluator,
+            jnp.where(aims, target, _exploring_line(state, home)),
+            jnp.where(state.high < jnp.inf, state.high, home),
+        )
+        sweep = evaluator.sweep(sigma)
+        failed = (sweep.count == UNDECIDED) & ~sweep.blocked
+        is_low = (sweep.count > 0) | failed | (sweep.blocked & ~aims)
+        low = jnp.where(is_low, sigma - jnp.where(sweep.blocked, gap, 0.0), state.low)
+        high = jnp.where(sweep.count == 0, jnp.minimum(sigma, state.high), state.high)
+        radius = evaluator.radius(sigma)
+        is_rootless = (sweep.count == 0) & (radius == 0) & (sigma <= 0) & (floor == -jnp.inf)
+        high = jnp.where(is_rootless, -jnp.inf, high)
+        is_spent = has_chain & (root.real <= floor) & (sweep.count == 0)
+        is_spent &= radius * delay > _CHAIN_TURNS
+        failures = state.failures + failed
+        return _Search(
+            root,
+            sweep.hints,
+            low,
+            high,
+            jnp.where(sweep.blocked, 16 * widening, widening),
+            jnp.where(aims | (state.rounds == 0), state.stride, 2 * state.stride),
+            failures,
+            state.rounds + 1,
+            (high <= target) | (high - low <= gap) | is_spent | (failures > 2),
+        )
+
+    infinity = jnp.full((), jnp.inf)
+    nowhere = lax.complex(-infinity, 0.0)
+    start = _Search(
+        nowhere,
+        jnp.stack([guess, guess]),
+        -infinity,
+        infinity,
+        jnp.ones(()),
+        rate,
+        jnp.zeros((), int),
+        jnp.zeros((), int),
+        ~(floor < jnp.inf),
+    )
+    end = lax.while_loop(lambda s: ~s.finished & (s.rounds < max_rounds), one_round, start)
+
+    at_floor = lax.complex(floor, jnp.where(has_chain, jnp.inf, 0.0))
+    root = jnp.where(end.root.real > floor, end.root, at_floor)
+    gap = gap_beside(end.root, end.widening)
+    is_bracketed = (end.low > root.real + gap) & (end.high - end.low <= gap) & (end.failures == 0)
+    root = jnp.where(is_bracketed, lax.complex(end.low, end.hints[1].imag), root)
+    error = jnp.where(end.high > root.real, end.high - root.real, 0.0)
+    on_chain = has_chain & (end.root.real <= floor) & (end.low <= floor)
+    allowed = jnp.where(on_chain, _CHAIN_TOLERANCE * rate, 2 * gap)
+    found = (error <= allowed) & ~jnp.isnan(floor)
+    # A search that was cut short passes its best root on; one that failed has no answer.
+    is_usable = found | (on_chain & (end.high < jnp.inf)) | (end.rounds < MAX_ROUNDS) & ~end.finished
+    root = jnp.where(is_usable, root, jnp.nan)
+    if evaluator.is_real:
+        is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)
+        root = lax.complex(root.real, jnp.where(is_on_axis, 0.0, jnp.abs(root.imag)))
+    return Rightmost(root, found & evaluator.certifies, error)
+
+
+def _best_root(evaluator: Evaluator, known: jax.Array, hints: jax.Array) -> jax.Array:
+    def improve(index: jax.Array, best: jax.Array) -> jax.Array:
+        root, ok = evaluator.polish(hints[index])
+        return jnp.where(ok & (root.real > best.real), root, best)
+
+    return lax.fori_loop(0, len(hints), improve, known)
+
+
+def _exploring_line(state: _Search, home: jax.Array) -> jax.Array:
+    """The next line to try where no known root can be the rightmost."""
+    rightwards = jnp.minimum(state.low + state.stride, 0.5 * (state.low + state.high))
+    leftwards = jnp.where(state.high < jnp.inf, state.high - state.stride, home)
+    return jnp.where(state.low > -jnp.inf, rightwards, leftwards)
+
+
+def _affordable(evaluator: Evaluator, sigma: jax.Array, anchor: jax.Array) -> jax.Array:
+    """Pull a line towards ``anchor`` until sweeping it costs only a few times as much."""
+
+    # The first pass measures the anchor, so that the radius is compiled once.
+    def pull(state: tuple) -> tuple:
+        line, limit, _, passes = state
+        radius = evaluator.radius(jnp.where(passes == 0, anchor, line))
+        is_dear = ~((radius <= limit) & (radius < jnp.inf)) & (line < anchor)
+        return (
+            jnp.where(is_dear & (passes > 0), 0.5 * (line + anchor), line),
+            jnp.where(passes == 0, 4 * radius + _CHEAP_TURNS / evaluator.longest_delay(), limit),
+            is_dear,
+            passes + 1,
+        )
+
+    start = (sigma, -jnp.ones(()), sigma < anchor, 0)
+    return lax.while_loop(lambda state: state[2] & (state[3] < 200), pull, start)[0]
+
+
+@jax.jit
+def rightmost(form: Form, guess: Any = complex("nan")) -> Rightmost:
+    """The rightmost root of a form, with its implicit derivative."""
+    fixed, guess = lax.stop_gradient((form, jnp.asarray(guess, complex)))
+    valid = is_valid(fixed)
+    found = search_rightmost(evaluator_of(fixed), guess, jnp.where(valid, MAX_ROUNDS, 0))
+    root = jnp.where(valid, found.root, jnp.nan)
+    return Rightmost(_differentiable(form, root), found.certified & valid, found.error)
+
+
+@jax.custom_jvp
+def _differentiable(form: Form, root: jax.Array) -> jax.Array:
+    return root
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    form, root = primals
+    is_root = jnp.isfinite(root) & (root.real > evaluator_of(lax.stop_gradient(form)).floor())
+
+    def moved(form: Form) -> jax.Array:
+        evaluator = evaluator_of(form)
+        followed = evaluator.follow(jnp.where(is_root, root, 1.0 + 1.0j))
+        floor = evaluator.floor()
+        return jnp.where(is_root, followed, jnp.where(jnp.isfinite(floor), floor, 0.0))
+
+    return _differentiable(form, root), jax.jvp(moved, (form,), (tangents[0],))[1]

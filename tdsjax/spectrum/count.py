@@ -1,0 +1,80 @@
+"""The number of roots right of a vertical line, by the argument principle."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.numerics.errors import INFINITE, UNDECIDED
+from tdsjax.spectrum.evaluator import Evaluator
+from tdsjax.spectrum.kinds import evaluator_of
+
+_FIRST_NUDGE = 1e-14
+_NUDGE_GROWTH = 20.0
+_MOST_NUDGES = 11
+
+
+class Count(NamedTuple):
+    """The roots right of a line."""
+
+    number: jax.Array  # int32, INFINITE or UNDECIDED
+    on_line: jax.Array  # a root or a chain lies on the line, to within rounding
+    certified: jax.Array
+
+    @property
+    def is_stable(self) -> jax.Array:
+        return (self.number == 0) & ~self.on_line
+
+
+def is_valid(form: Form) -> jax.Array:
+    """Whether the values, which may be traced and so unchecked, describe a delay system."""
+    valid = jnp.array(True)
+    if isinstance(form, QuasiPolynomial):
+        valid = jnp.isfinite(form.coefs).all() & (form.delays >= 0).all()
+        valid &= jnp.isfinite(form.delays).all()
+    for leaf in jax.tree.leaves(form):
+        valid &= ~jnp.isnan(leaf).any()
+    return valid
+
+
+def branch_point(evaluator: Evaluator) -> jax.Array:
+    """The rightmost point of a branch cut, or -inf."""
+    branch = getattr(evaluator, "branch", None)
+    return jnp.full((), -jnp.inf) if branch is None else branch()
+
+
+def natural_rate(evaluator: Evaluator, sigma: jax.Array) -> jax.Array:
+    """A distance in the s-plane over which the function changes, in the system's own units."""
+    radius = evaluator.radius(sigma)
+    rate = jnp.fmin(1 / evaluator.longest_delay(), jnp.where(radius > 0, radius, jnp.inf))
+    return jnp.where(jnp.isfinite(rate), rate, 1.0)
+
+
+@jax.jit
+def count_right_of(form: Form, sigma: jax.Array) -> Count:
+    """Count the roots with Re s > sigma. A root within rounding of the line is not counted."""
+    form, sigma = lax.stop_gradient((form, jnp.asarray(sigma, float)))
+    evaluator = evaluator_of(form)
+    floor, rate = evaluator.floor(), natural_rate(evaluator, sigma)
+    valid = is_valid(form) & jnp.isfinite(sigma) & (sigma >= branch_point(evaluator))
+    has_chain = floor > branch_point(evaluator)
+    chain_right = valid & has_chain & (floor > sigma + 1e-12 * rate)
+    chain_on_line = has_chain & ~chain_right & (floor >= sigma - 1e-12 * rate)
+
+    def attempt(state: tuple) -> tuple:
+        nudge, _, _, tries = state
+        sweep = evaluator.sweep(sigma + nudge)
+        size = jnp.abs(sweep.hints[1])
+        least = _FIRST_NUDGE * jnp.maximum(jnp.where(size < 1e3 * rate, size, 0.0), rate)
+        nudge = jnp.maximum(_NUDGE_GROWTH * nudge, jnp.maximum(least, 1e-15 * jnp.abs(sigma)))
+        return nudge, sweep.count, sweep.blocked, tries + 1
+
+    start = (jnp.zeros(()), jnp.int32(UNDECIDED), valid & ~chain_right & ~chain_on_line, 0)
+    _, number, _, tries = lax.while_loop(
+        lambda state: state[2] & (state[3] <= _MOST_NUDGES), attempt, start
+    )
+    number = jnp.where(chain_right, jnp.int32(INFINITE), number)
+    certified = (number != UNDECIDED) & evaluator.certifies
+    return Count(number, (tries > 1) | chain_on_line, certified)

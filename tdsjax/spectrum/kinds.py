@@ -1,0 +1,22 @@
+"""Chooses the evaluator for each kind of form."""
+
+from tdsjax.model.forms import Analytic, Form
+from tdsjax.spectrum.evaluator import Evaluator
+from tdsjax.spectrum.scalar import scalar_evaluator
+
+
+def evaluator_of(form: Form) -> Evaluator:
+    """The evaluator of one form. Call it inside the compiled function that uses it."""
+    if isinstance(form, Analytic):
+        from tdsjax.spectrum.analytic import analytic_evaluator
+
+        return analytic_evaluator(form)
+    if form.kernels:
+        from tdsjax.spectrum.distributed import distributed_evaluator
+
+        return distributed_evaluator(form)
+    if form.is_matrix:
+        from tdsjax.spectrum.matrix import matrix_evaluator
+
+        return matrix_evaluator(form)
+    return scalar_evaluator(form)

@@ -1,0 +1,106 @@
+"""The three questions about one system: abscissa, number of unstable roots, stability."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.model.system import System, as_system, form_of
+from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
+from tdsjax.spectrum.abscissa import rightmost
+from tdsjax.spectrum.count import Count, count_right_of
+from tdsjax.spectrum.singularities import check_region
+
+_NO_BOUNDS = (
+    "The function is not a quasi-polynomial, so its roots were sought by sampling and one may "
+    "have been missed. Distributed delays are certified if written with tds.uniform_kernel, "
+    "tds.exponential_kernel or tds.gamma_kernel."
+)
+
+
+def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
+    """The largest real part of a characteristic root. Works under jit, vmap and grad.
+
+    A root is found by Newton's method, and a count shows that none lies right of it. For a neutral
+    system this is the strong abscissa, which survives arbitrarily small changes of the delays;
+    ``strong=False`` gives the nominal one. The value is -inf if there is no root, and NaN if the
+    search fails or traced values are invalid.
+
+    Derivatives come from the implicit function theorem. At a tie they are those of one of the tied
+    roots; at a multiple root, where the true ones are unbounded, they are large but finite.
+
+    >>> round(float(spectral_abscissa(system("s - 2 - exp(-s)"))), 6)
+    2.120028
+    """
+    form = _checked_form(system, 0.0)
+    if not strong and isinstance(form, QuasiPolynomial) and form.neutral:
+        from tdsjax.spectrum.neutral import nominal_rightmost
+
+        found = nominal_rightmost(form)
+    else:
+        found = rightmost(form)
+    abscissa = found.root.real
+    if not is_traced(found) and not found.certified:
+        if math.isnan(abscissa):
+            warn_uncertified("The search for the rightmost root failed; the abscissa is NaN.")
+        elif np.isinf(found.root.imag):
+            warn_uncertified(
+                "The abscissa is that of a neutral chain. Roots of very high frequency may lie "
+                f"up to {float(found.error):.1e} right of it."
+            )
+        else:
+            warn_uncertified(_NO_BOUNDS)
+    return abscissa
+
+
+def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
+    """The number of roots with Re s > ``right_of``, with multiplicity. Works under jit and vmap.
+
+    This is the argument principle in the form of Xu, Wang and Cheng's definite integral, with the
+    frequency range and the samples taken from bounds. A root on the line is not counted. The result
+    is ``INFINITE`` if a neutral chain lies right of the line, or does so after arbitrarily small
+    changes of the delays, and ``UNDECIDED`` if a chain lies on it or the computation fails.
+
+    >>> int(count_unstable(system("s + 1 + 2 exp(-100 s)")))
+    56
+    """
+    if np.ndim(right_of) or np.iscomplexobj(right_of) or isinstance(right_of, str | None):
+        raise TdsError("right_of must be one real number. Use jax.vmap for several lines.")
+    if not is_traced(right_of) and not math.isfinite(right_of):
+        raise TdsError(f"right_of is {right_of}. Give a finite number.")
+    count = _count(system, right_of)
+    if not is_traced(count) and count.number == UNDECIDED and count.on_line:
+        warn_uncertified("Roots accumulate on the line, so the count is UNDECIDED.")
+    return count.number
+
+
+def is_stable(system: System) -> jax.Array:
+    """Whether the system is exponentially stable (strongly, if neutral). Works under jit and vmap.
+
+    False if a root or a neutral chain lies on the imaginary axis, and if the count fails.
+
+    >>> bool(is_stable(system("s - 0.5 + exp(-s)")))
+    True
+    """
+    return _count(system, 0.0).is_stable
+
+
+def _checked_form(system: System, sigma: Any) -> Form:
+    form = form_of(as_system(system))
+    if not is_traced((form, sigma)):
+        check_region(form, (float(sigma), math.inf, -math.inf, math.inf))
+    return form
+
+
+def _count(system: System, sigma: Any) -> Count:
+    count = count_right_of(_checked_form(system, sigma), sigma if is_traced(sigma) else float(sigma))
+    if not is_traced(count) and not count.certified:
+        if count.number != UNDECIDED:
+            warn_uncertified(_NO_BOUNDS)
+        elif not count.on_line:
+            warn_uncertified(
+                "The count is UNDECIDED: the line has too many roots near it to be followed."
+            )
+    return count
