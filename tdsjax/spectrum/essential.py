@@ -70,7 +70,7 @@ def _independent_line(sizes: jax.Array, delays: jax.Array) -> jax.Array:
 def follow_line(
     gains: jax.Array, delays: jax.Array, sigma: jax.Array, phases: jax.Array
 ) -> jax.Array:
-    """``sigma``, differentiable as a solution of det(I + sum gains e^(i phases - sigma delays)) = 0.
+    """``sigma``, differentiable as a zero of det(I + sum gains e^(i phases - sigma delays)).
 
     The phases maximise sigma, so their own change has no first-order effect.
     """
