@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from tdsjax.model import kernels
 from tdsjax.model.text import tree
 from tdsjax.model.text.grammar import read_formula
 from tdsjax.numerics.errors import TdsError
@@ -66,4 +67,6 @@ def _evaluate(node: tree.Node, s: jax.Array, parameters: Mapping[str, jax.Array]
         case tree.Power(base, exponent):
             return value(base) ** value(exponent)
         case tree.Call(function, arguments):
-            return getattr(jnp, function)(*map(value, arguments))
+            return getattr(jnp if function in tree.ELEMENTARY else kernels, function)(
+                *map(value, arguments)
+            )

@@ -20,7 +20,11 @@ MAX_LENGTH = 10_000
 MAX_NESTING = 32
 
 _CONSTANTS: dict[str, complex] = {"pi": math.pi, "e": math.e, "i": 1j, "j": 1j}
-_SIGNATURES = {name: ("x",) for name in (*tree.ELEMENTARY, "ln")}
+_SIGNATURES: dict[str, tuple[str, ...]] = dict.fromkeys((*tree.ELEMENTARY, "ln"), ("x",)) | {
+    "uniform_kernel": ("s, start, stop",),
+    "exponential_kernel": ("s, rate", "s, rate, window"),
+    "gamma_kernel": ("s, shape, rate",),
+}
 _UNSUPPORTED = re.compile(
     r"abs|re|im|real|imag|conj|arg|sign|min|max|floor|ceil|det|pow|log2|log10|expm1|erfc?|sinc"
     r"|(cot|sec|csc)h?|a(rc)?(sin|cos|tan)h?|\w+_kernel"
@@ -233,13 +237,26 @@ class _Reader:
         usage = " or ".join(f"{token.text}({signature})" for signature in signatures)
         if self.next.kind not in _CLOSING:
             raise token.place.error(f"{token.text} is a function. Write {usage}.")
-        is_square = self.next.kind == "["
+        start = self.index
         arguments = self.bracketed(commas="," in signatures[0])
+        if len(signatures) > 1:
+            self.check_separating_commas(start)
         if len(arguments) not in {signature.count(",") + 1 for signature in signatures}:
             raise token.place.error(f"The number of arguments is wrong. Write {usage}.")
-        if token.text == "sqrt" and is_square and self.next.kind == "{":
+        if token.text == "sqrt" and self.tokens[start].kind == "[" and self.next.kind == "{":
             raise token.place.error("Write a root of higher order as a power, such as s^(1/3).")
         return tree.call("log" if token.text == "ln" else token.text, arguments, token.place)
+
+    def check_separating_commas(self, start: int) -> None:
+        """With an optional argument, the count no longer gives a decimal comma away."""
+        for index in range(start + 1, self.index - 1):
+            before, comma, after = self.tokens[index - 1 : index + 2]
+            is_glued = after.place.offset == before.end + 1
+            if is_glued and (before.kind, comma.kind, after.kind) == ("number", ",", "number"):
+                raise comma.place.error(
+                    "A comma between digits is ambiguous. Write 0.5 for one number, "
+                    "or 0, 5 with a space for two."
+                )
 
     def name(self, token: Token) -> Node:
         word, following = token.text, self.next

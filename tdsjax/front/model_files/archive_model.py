@@ -1,0 +1,123 @@
+"""A state-space model held whole in the variables of a .mat or .npz file."""
+
+import re
+
+import numpy as np
+
+from tdsjax.front.model_files.archives import Archive, numbers
+from tdsjax.front.model_files.description import Description
+from tdsjax.model.constructors import state_space
+from tdsjax.numerics.errors import TdsError
+
+# Inputs and outputs do not move the roots.
+_INPUT_OR_OUTPUT = re.compile(r"h?[BCD](_?[0-9]+|d)?")
+
+
+def describe_archive(archive: Archive) -> Description:
+    """Each nonzero delay becomes a parameter, so that an analysis can vary it."""
+    reader = _Reader(archive)
+    matrices = reader.matrices("A")
+    if not matrices:
+        raise TdsError(
+            f"The file holds {archive.listing()}, but no A or A0, A1, ... Rename the state "
+            "matrices, or list them in a TOML model."
+        )
+    starts_undelayed = not archive.variables.keys().isdisjoint({"A", "A0", "A_0"})
+    delays = reader.delays(("delays", "hA", "tau", "h"), len(matrices), "tau", starts_undelayed)
+    neutral, neutral_delays = reader.matrices("H") or None, None
+    if neutral:
+        neutral_delays = reader.delays(("neutral_delays", "hH"), len(neutral), "sigma", False)
+    reader.check_rest(len(matrices[0]))
+    return Description(state_space, (matrices, delays, neutral, neutral_delays), reader.values)
+
+
+class _Reader:
+    def __init__(self, archive: Archive) -> None:
+        self.archive = archive
+        self.unused = {
+            name for name, value in archive.variables.items() if 0 not in np.shape(value)
+        }
+        self.values: dict[str, float] = {}
+
+    def take(self, name: str) -> np.ndarray:
+        self.unused.remove(name)
+        return numbers(self.archive.variables[name], name)
+
+    def matrices(self, letter: str) -> list[np.ndarray]:
+        matches = (re.fullmatch(rf"{letter}_?([0-9]+)", name) for name in sorted(self.unused))
+        numbered = sorted((int(found[1]), found[0]) for found in matches if found)
+        indices, names = [index for index, _ in numbered], [name for _, name in numbered]
+        has_plain = letter in self.unused
+        if has_plain and not names and f"{letter}d" in self.unused:
+            indices, names = [1], [f"{letter}d"]
+        first = 1 if has_plain or 0 not in indices else 0
+        if indices != list(range(first, first + len(indices))):
+            raise TdsError(
+                f"The order of {', '.join([letter] * has_plain + names)} is unclear. "
+                f"Name them {letter}0, {letter}1, ... with no gap or repeat."
+            )
+        stack = self.stack(letter) if has_plain else []
+        return stack + [np.atleast_2d(self.take(name)) for name in names]
+
+    def stack(self, name: str) -> list[np.ndarray]:
+        value = self.archive.variables[name]
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            self.unused.remove(name)
+            return [numbers(cell, f"A cell of {name}") for cell in value.flat]
+        array = self.take(name)
+        if array.ndim != 3:
+            return [np.atleast_2d(array)]
+        first, middle, last = array.shape
+        axis = self.archive.stacking_axis if first == middle == last > 1 else 2 * (middle != last)
+        if axis is None:
+            raise TdsError(
+                f"{name} has the shape {array.shape}, so the axis that counts its matrices is "
+                f"ambiguous. Save them apart, as {name}0, {name}1, ..."
+            )
+        return list(np.moveaxis(array, axis, 0))
+
+    def delays(
+        self, spellings: tuple[str, ...], count: int, stem: str, may_start_undelayed: bool
+    ) -> list[float | str]:
+        stored = [name for name in spellings if name in self.unused]
+        if len(stored) > 1:
+            raise TdsError(f"Both {stored[0]} and {stored[1]} could be the delays. Keep one.")
+        if not stored:
+            names = _names(stem, count - may_start_undelayed)
+            self.values |= {name: self.vector(name, [1])[0] for name in self.unused & set(names)}
+            return [0.0, *names] if may_start_undelayed else [*names]
+        lengths = self.vector(stored[0], [count, count - may_start_undelayed])
+        if len(lengths) < count:
+            if 0 in lengths:
+                raise TdsError(f"{stored[0]} lacks an entry. Give a delay for each matrix.")
+            lengths.insert(0, 0.0)
+        delayed = [position for position, length in enumerate(lengths) if length]
+        named = dict(zip(delayed, _names(stem, len(delayed)), strict=True))
+        self.values |= {name: lengths[position] for position, name in named.items()}
+        return [named.get(position, 0.0) for position in range(count)]
+
+    def vector(self, name: str, sizes: list[int]) -> list[float]:
+        array = self.take(name).squeeze()
+        if array.ndim > 1 or array.size not in sizes or np.iscomplexobj(array):
+            raise TdsError(
+                f"{name} has {array.size} entries where {sizes[0]} real ones in a row are needed. "
+                "Give a delay for each matrix."
+            )
+        return array.ravel().tolist()
+
+    def check_rest(self, states: int) -> None:
+        """Ignoring a mass matrix or a misnamed term would give the roots of another system."""
+        for name in sorted(self.unused):
+            value = self.archive.variables[name]
+            is_cell = getattr(value, "dtype", None) == np.dtype(object)
+            could_be_term = is_cell or (np.shape(value) or (1, 1)).count(states) >= 2
+            is_identity = name == "E" and np.array_equal(numbers(value, name), np.eye(states))
+            if could_be_term and not is_identity and not _INPUT_OR_OUTPUT.fullmatch(name):
+                raise TdsError(
+                    f"The matrix {name} has no known role. Remove it, or list the matrices "
+                    "to use in a TOML model."
+                )
+
+
+def _names(stem: str, count: int) -> list[str]:
+    return [stem] if count == 1 else [f"{stem}{number}" for number in range(1, count + 1)]

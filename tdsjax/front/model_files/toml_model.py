@@ -1,0 +1,129 @@
+"""A TOML model: a formula, a table of coefficients, or state-space matrices."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdsjax.front.model_files.decoding import errors_in
+from tdsjax.front.model_files.description import Description, by_canonical_name
+from tdsjax.front.model_files.matrices import read_matrix
+from tdsjax.model.constructors import quasipolynomial, state_space
+from tdsjax.model.system import system
+from tdsjax.model.text import canonical_name
+from tdsjax.numerics.errors import TdsError
+
+_KEYS = {
+    "formula": ("formula",),
+    "coefs": ("coefs", "delays"),
+    "matrices": ("matrices", "delays", "neutral", "neutral_delays"),
+}
+_COMMON_KEYS = ("parameters", "title", "description")
+
+
+def describe_toml(text: str, folder: Path) -> Description:
+    """Files that the model names are looked for relative to `folder`."""
+    model = _load(text)
+    form = _form(model)
+    values = _parameters(model.get("parameters", {}))
+    if form == "formula":
+        if not isinstance(model["formula"], str):
+            raise TdsError("The formula is not text. Put it in quotes.")
+        return Description(system, (model["formula"],), values)
+    delays = _delays(model, "delays")
+    if form == "coefs":
+        with errors_in("coefs"):
+            return Description(quasipolynomial, (_matrix(model["coefs"], folder), delays), values)
+    arguments = [_matrices(model, "matrices", folder), delays, None, None]
+    if "neutral" in model or "neutral_delays" in model:
+        arguments[2:] = _matrices(model, "neutral", folder), _delays(model, "neutral_delays")
+    return Description(state_space, tuple(arguments), values)
+
+
+def _load(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise TdsError(
+            f"This is not valid TOML: {error}. Numbers take a decimal point, text takes straight "
+            "quotes ('...' if it has a backslash), and a title line starts with a #."
+        ) from None
+
+
+def _form(model: dict[str, Any]) -> str:
+    forms = [form for form in _KEYS if form in model]
+    if len(forms) != 1:
+        raise TdsError(
+            "A model needs exactly one of the keys formula, coefs and matrices, above any "
+            f"[table]. This one has {', '.join(model) or 'no keys'}."
+        )
+    allowed = (*_KEYS[forms[0]], *_COMMON_KEYS)
+    for key in model:
+        if key not in allowed:
+            raise TdsError(
+                f"The key {key!r} is not one of {', '.join(allowed)}. "
+                "Correct it, or move it under [parameters] if it is a value."
+            )
+    return forms[0]
+
+
+def _parameters(table: Any) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise TdsError("parameters is not a table. Write [parameters], then name = value lines.")
+    for name, value in table.items():
+        if any(name in keys for keys in _KEYS.values()):
+            raise TdsError(f"The key {name} is under [parameters]. Move it above that line.")
+        with errors_in(f"parameter {name}"):
+            _check_number(value)
+    return by_canonical_name((name, float(value)) for name, value in table.items())
+
+
+def _check_number(value: Any) -> None:
+    if type(value) not in (int, float) or not abs(value) <= float(np.finfo(float).max):
+        raise TdsError(f"{value!r:.40} is not a finite number. Write one without quotes, as 0.5.")
+
+
+def _list(model: dict[str, Any], key: str) -> list[Any]:
+    if not isinstance(model.get(key), list):
+        raise TdsError(f"The list {key} is missing. Write {key} = [...], an entry for each term.")
+    return model[key]
+
+
+def _delays(model: dict[str, Any], key: str) -> list[float | str]:
+    delays = _list(model, key)
+    with errors_in(key):
+        for delay in delays:
+            if not (isinstance(delay, str) and canonical_name(delay).isidentifier()):
+                _check_number(delay)
+    return [canonical_name(delay) if isinstance(delay, str) else float(delay) for delay in delays]
+
+
+def _matrices(model: dict[str, Any], key: str, folder: Path) -> list[np.ndarray]:
+    matrices = []
+    for position, entry in enumerate(_list(model, key), 1):
+        with errors_in(f"entry {position} of {key}"):
+            matrices.append(_matrix(entry, folder))
+    return matrices
+
+
+def _matrix(entry: Any, folder: Path) -> np.ndarray:
+    match entry:
+        case str():
+            return _matrix({"file": entry}, folder)
+        case {"file": str(file), **rest} if set(rest) <= {"name"}:
+            name = str(rest["name"]) if rest else None
+            return read_matrix(folder / file.replace("\\", "/"), name)
+        case int() | float():
+            return _matrix([[entry]], folder)
+        case [*rows] if rows and all(isinstance(row, list) and row for row in rows):
+            if len({len(row) for row in rows}) > 1:
+                raise TdsError("The rows differ in length. Fill them with zeros.")
+            for row in rows:
+                for value in row:
+                    _check_number(value)
+            return np.array(rows, dtype=float)
+    raise TdsError(
+        'This is not a matrix. Write rows as in [[0, 1], [-2, 0]], a file as in "A.csv", '
+        'or { file = "plant.mat", name = "A" }.'
+    )

@@ -1,0 +1,1 @@
+"""Symbolic quasi-polynomials, whose coefficients and delays are expressions in the parameters."""

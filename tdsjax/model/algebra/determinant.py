@@ -1,0 +1,96 @@
+"""The determinant of a small matrix of terms, multiplied out."""
+
+import math
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+from tdsjax.model.algebra import expression as ex
+from tdsjax.model.algebra.entries import entry
+from tdsjax.model.algebra.program import is_smooth, probe
+from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Terms, Value, collect
+from tdsjax.numerics.elementary import EPSILON
+
+MAX_SIZE = 4
+_MAX_PRODUCTS = 2000
+_PROBE_DECADES = (0.5, 0.5, 0.5, 3, 10, 10, 25, 25)
+
+# A product of terms is an integer, whose digits in this base count the factors of each kind.
+_BASE = MAX_SIZE + 1
+
+
+def determinant(matrix: Terms) -> Value:
+    """Terms that cancel to within rounding for all parameters are left out.
+
+    A delayed matrix of rank one thus gives one delayed row, and not `n`.
+    """
+    size, keys, coefs = matrix.shape[0], list(matrix.coefs), list(matrix.coefs.values())
+    if size > MAX_SIZE:
+        raise NotQuasiPolynomial
+    is_constant = all(coef.is_constant for coef in coefs)
+    samples = probe(coefs, (0,) if is_constant else _PROBE_DECADES)
+    with np.errstate(all="ignore"):
+        sampled = _expand(
+            matrix,
+            lambda term, i, j: np.stack([samples[term][i, j], abs(samples[term][i, j])]),
+            minus=np.array([[-1.0], [1.0]]),
+        )
+    products = {code: _product(code, keys) for code in sampled}
+    sums: dict[Key, np.ndarray] = {}
+    for code, sample in sampled.items():
+        sums[products[code]] = sums.get(products[code], 0) + sample
+    cancelled = {key for key, sample in sums.items() if _is_rounding(sample, size)}
+    if is_constant:
+        kept = [(key, ex.constant(x[0, 0])) for key, x in sums.items() if key not in cancelled]
+        return collect((), kept)
+    exact = _expand(matrix, lambda term, i, j: entry(coefs[term], i * size + j), -ex.ONE)
+    cancelled -= {
+        products[code]
+        for code, node in exact.items()
+        if products[code] in cancelled and not is_smooth(node)
+    }
+    return collect((), [(products[c], x) for c, x in exact.items() if products[c] not in cancelled])
+
+
+def _is_rounding(sample: np.ndarray, size: int) -> bool:
+    value, magnitude = np.abs(sample)
+    return bool(np.all((value <= 2 * size * EPSILON * magnitude) & (magnitude < math.inf)))
+
+
+def _product(code: int, keys: list[Key]) -> Key:
+    factors = []
+    for key in keys:
+        code, count = divmod(code, _BASE)
+        factors += [key] * count
+    return reduce(Key.times, factors)
+
+
+def _expand(matrix: Terms, value: Callable[[int, int, int], Any], minus: Any) -> dict[int, Any]:
+    """Laplace expansion, in whatever arithmetic `value(term, row, column)` returns."""
+    size = matrix.shape[0]
+
+    @cache
+    def cell(row: int, column: int) -> dict[int, Any]:
+        present = [t for t, coef in enumerate(matrix.coefs.values()) if coef.support[row, column]]
+        return {_BASE**term: value(term, row, column) for term in present}
+
+    @cache
+    def minor(columns: tuple[int, ...]) -> dict[int, Any]:
+        row = size - len(columns)
+        if len(columns) == 1:
+            return cell(row, columns[0])
+        result: dict[int, Any] = {}
+        for place, column in enumerate(columns):
+            rest = minor(columns[:place] + columns[place + 1 :])
+            if len(cell(row, column)) * len(rest) > _MAX_PRODUCTS:
+                raise NotQuasiPolynomial
+            for first, factor in cell(row, column).items():
+                signed = minus * factor if place % 2 else factor
+                for second, other in rest.items():
+                    code, product = first + second, signed * other
+                    result[code] = result[code] + product if code in result else product
+        return result
+
+    return minor(tuple(range(size)))

@@ -1,0 +1,67 @@
+"""Matrices whose equations differ in order, rewritten with the same determinant.
+
+Multiplying rows by powers of s would also even out the orders, but adds false roots at zero.
+"""
+
+import numpy as np
+
+from tdsjax.model.algebra import expression as ex
+from tdsjax.model.algebra import terms as tm
+from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.program import probe
+from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Terms
+
+
+def has_full_rank(matrix: np.ndarray) -> bool:
+    """Whatever the units of its rows and columns."""
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        return bool(matrix.diagonal().all())
+    for axis in (0, 1):
+        scale = np.abs(matrix).max(axis=axis, keepdims=True)
+        if not scale.all():
+            return False
+        matrix = matrix / scale
+    return bool(np.linalg.matrix_rank(matrix) == len(matrix))
+
+
+def is_invertible(node: Node) -> bool:
+    """Whether a matrix has full rank for most parameters. NaN is left for validation to name."""
+    (samples,) = probe([node], (0,) if node.is_constant else (0.3, 0.3, 1))
+    matrices = np.moveaxis(samples, -1, 0)
+    return any(not np.isfinite(matrix).all() or has_full_rank(matrix) for matrix in matrices)
+
+
+def to_first_order(matrix: Terms) -> Terms:
+    """Take the derivatives of each unknown, up to its own order, as new unknowns."""
+    size = matrix.shape[0]
+    transposed = tm.gather([matrix], ex.positions([matrix.shape])[0].T)
+    assert isinstance(transposed, Terms)
+    for candidate in (matrix, transposed):
+        orders = np.zeros(size, int)
+        for key, coef in candidate.coefs.items():
+            orders = np.maximum(orders, key.power * coef.support.any(axis=0))
+        if orders.all():
+            result = _companion(candidate, orders)
+            if is_invertible(result.coefs[Key(power=1)]):
+                return result
+    raise NotQuasiPolynomial
+
+
+def _companion(matrix: Terms, orders: np.ndarray) -> Terms:
+    size, states = len(orders), int(orders.sum())
+    starts = np.cumsum(orders) - orders
+    lower = np.setdiff1d(np.arange(states), starts + orders - 1)
+    chain = np.zeros((2, states, states))
+    chain[1, np.arange(size, states), lower] = 1
+    chain[0, np.arange(size, states), lower + 1] = -1
+    terms = [(Key(power=power), ex.constant(chain[power])) for power in (0, 1)]
+    places = ex.positions([matrix.shape])[0]
+    for key, coef in matrix.coefs.items():
+        for power, columns in enumerate((key.power < orders, key.power == orders)):
+            index = np.full((states, states), size * size)
+            index[:size, starts[columns] + key.power - power] = places[:, columns]
+            terms.append((key._replace(power=power), ex.gather([coef, ex.ZERO], index)))
+    result = tm.collect((states, states), terms)
+    if not isinstance(result, Terms) or Key(power=1) not in result.coefs:
+        raise NotQuasiPolynomial
+    return result

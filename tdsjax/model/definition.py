@@ -1,0 +1,117 @@
+"""How a system was written, and the structure that this gives for each type of the parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdsjax.model.parameters import SCALAR, as_number, slot_of
+from tdsjax.model.reading.tracing import TraceError
+from tdsjax.model.structure import Slot, Structure
+from tdsjax.numerics.errors import TdsError, is_traced
+
+Reader = Callable[[Mapping[str, Slot], Mapping[str, Any]], tuple[Structure, tuple[Any, ...]]]
+"""From the types of some parameters and the values of the rest: a structure, and its tracers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    read: Reader
+    names: tuple[str, ...]
+    description: str
+    takes_options: bool = False
+    """Whether a parameter may be something other than a number, such as a string."""
+    models: dict[Any, "Model"] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A definition read for one type of each parameter. It is the static part of a `System`.
+
+    Attributes:
+        fixed: The values that shape the function, such as a flag or an integer exponent.
+        structure: None while the function cannot be traced for lack of a value.
+    """
+
+    definition: Definition
+    slots: dict[str, Slot]
+    fixed: dict[str, Any]
+    structure: Structure | None
+
+
+def build(definition: Definition, given: Mapping[str, Any]) -> tuple[Model, dict[str, Any], tuple]:
+    """The model for these values, the values that it leaves free, and its closed-over tracers."""
+    numbers = {name: as_number(name, value) for name, value in given.items()}
+    options = {name: given[name] for name, number in numbers.items() if number is None}
+    for name in () if definition.takes_options else options:
+        raise TdsError(f"The parameter {name} is {given[name]!r:.40}. Give a number.")
+    slots = {
+        name: slot_of(numbers[name]) if name in given else SCALAR
+        for name in definition.names
+        if name not in options
+    }
+    whole = {name: given[name] for name in slots if _is_whole(given.get(name))}
+    try:
+        model, captured = _fixing_fewest(definition, slots, options, whole)
+    except TraceError as error:
+        if given.keys() >= set(definition.names) or not _may_need_values(error):
+            raise
+        model, captured = Model(definition, slots, options | whole, None), ()
+    return model, {n: numbers[n] for n in model.slots if n in given and n not in model.fixed}, captured
+
+
+def _is_whole(value: Any) -> bool:
+    return value is not None and not is_traced(value) and np.asarray(value).dtype.kind in "iu"
+
+
+def _may_need_values(error: TraceError) -> bool:
+    """A missing parameter was traced as a scalar, and may be an array or a size."""
+    return "NumPy" not in str(error) and "`if`" not in str(error)
+
+
+def _fixing_fewest(
+    definition: Definition, slots: dict[str, Slot], options: dict[str, Any], whole: dict[str, Any]
+) -> tuple[Model, tuple]:
+    """Integers become real parameters, except those needed as an exponent, a size or an index."""
+
+    def attempt(fixed: dict[str, Any]) -> tuple[int, Any]:
+        try:
+            model, captured = _read(definition, slots, options | fixed)
+        except TraceError as error:
+            return 0, error
+        assert model.structure is not None
+        return 1 if model.structure.terms is None else 2, (model, captured)
+
+    quality, outcome = attempt({})
+    if quality < 2 and whole:
+        best, result = attempt(whole)
+        if best > quality:
+            outcome, fixed = result, whole
+            for name in whole if len(whole) > 1 else ():
+                fewer = {other: value for other, value in fixed.items() if other != name}
+                quality, result = attempt(fewer)
+                if quality == best:
+                    outcome, fixed = result, fewer
+    if isinstance(outcome, TraceError):
+        raise outcome
+    return outcome
+
+
+def _read(
+    definition: Definition, slots: dict[str, Slot], fixed: dict[str, Any]
+) -> tuple[Model, tuple]:
+    slots = {name: slot for name, slot in slots.items() if name not in fixed}
+    key = (tuple(slots.items()), tuple(sorted((n, _identity(x)) for n, x in fixed.items())))
+    if key in definition.models:
+        return definition.models[key], ()
+    structure, captured = definition.read(slots, fixed)
+    model = Model(definition, slots, fixed, structure)
+    if not captured:
+        definition.models[key] = model
+    return model, captured
+
+
+def _identity(value: Any) -> Any:
+    # The cached model keeps the value alive, so its id is not used again.
+    return repr(value) if isinstance(value, int | str | np.integer) else id(value)

@@ -1,0 +1,125 @@
+"""Traces a user's function once and reads the result."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tdsjax.model.algebra import expression as ex
+from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.terms import S, Terms
+from tdsjax.model.reading.digest import content_of
+from tdsjax.model.reading.interpreter import run
+from tdsjax.model.reading.values import Known, Opaque, fault_of
+from tdsjax.model.structure import Slot, Structure, independent_of_s
+from tdsjax.numerics.errors import TdsError
+
+_CONCRETE_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class TraceError(TdsError):
+    """The function could not be run on tracers. Other shapes of the parameters may help."""
+
+
+def trace(
+    function: Callable[..., Any], slots: Mapping[str, Slot], fixed: Mapping[str, Any]
+) -> tuple[Structure, tuple[Any, ...]]:
+    """The structure of `function(s, **parameters)`, and the tracers that it closes over."""
+
+    def flat(s: jax.Array, *values: jax.Array) -> jax.Array:
+        return _as_array(function(s, **dict(zip(slots, values, strict=True)), **fixed))
+
+    shapes = [jax.ShapeDtypeStruct(*slot) for slot in (Slot((), complex), *slots.values())]
+    try:
+        closed = jax.make_jaxpr(flat)(*shapes)
+    except TdsError:
+        raise
+    except Exception as error:
+        raise TraceError(_explain(error)) from error
+    inputs = [ex.parameter(at, *slot) for at, slot in enumerate(slots.values())]
+    captured = tuple(const for const in closed.consts if isinstance(const, jax.core.Tracer))
+    result = _read(closed, inputs)
+    if fault := fault_of(result):
+        raise TdsError(
+            f"The function {fault.cause}, so it is not analytic and its roots cannot be counted. "
+            "Use s only in arithmetic and in functions such as jnp.exp; for a removable "
+            "singularity use tds.uniform_kernel or tds.exponential_kernel."
+        )
+    if isinstance(result, Node):
+        raise independent_of_s(result)
+    assert isinstance(result, Terms | Opaque)
+    terms = result if isinstance(result, Terms) else result.matrix
+    return Structure(_Traced(closed), terms, result.is_real), captured
+
+
+def _as_array(result: Any) -> jax.Array:
+    if result is None:
+        raise TdsError("The function returns None. Return the characteristic function's value.")
+    array = jnp.asarray(result)
+    if array.size == 1 and array.ndim != 2:
+        return array.reshape(())
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+        raise TraceError(
+            f"The function returns the shape {array.shape}. "
+            "Return a scalar or a square matrix for a scalar s."
+        )
+    return array
+
+
+def _explain(error: Exception) -> str:
+    summary = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return (
+            "The function uses `if`, `max` or the like on s or on a parameter. Use jnp.where for "
+            "a choice that depends on a parameter; a comparison of s is not analytic."
+        )
+    if isinstance(error, _CONCRETE_ERRORS):
+        return (
+            "The function passes s or a parameter to NumPy, math, cmath or Python's own "
+            "conversions, which JAX cannot trace. Use jax.numpy: jnp.exp, jnp.array and so on."
+        )
+    return f"The function fails when called with a complex scalar s. Correct it. {summary}"
+
+
+def _read(closed: Any, inputs: list[Node]) -> Known:
+    if _has_random_keys(closed):
+        return Opaque(is_real=False)
+    position, consts = len(inputs), []
+    for const in closed.consts:
+        if isinstance(const, jax.core.Tracer):
+            consts.append(ex.parameter(position, const.shape, const.dtype))
+            position += 1
+        else:
+            consts.append(ex.constant(const))
+    return run(closed, [S, *inputs], consts)[0]
+
+
+def _has_random_keys(closed: Any) -> bool:
+    jaxpr = closed.jaxpr
+    variables = [*jaxpr.constvars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
+    return any(not isinstance(var.aval.dtype, np.dtype) for var in variables)
+
+
+class _Traced:
+    """Evaluates a jaxpr at `(s, *parameters, *captured)`."""
+
+    def __init__(self, closed: Any) -> None:
+        self.jaxpr = closed.jaxpr
+        self.consts = [None if isinstance(x, jax.core.Tracer) else x for x in closed.consts]
+
+    def __call__(self, s: Any, *inputs: Any) -> jax.Array:
+        count = len(self.jaxpr.invars) - 1
+        captured = iter(inputs[count:])
+        consts = [next(captured) if const is None else const for const in self.consts]
+        pairs = zip((s, *inputs[:count]), self.jaxpr.invars, strict=True)
+        args = [jnp.asarray(value, var.aval.dtype) for value, var in pairs]
+        return jnp.asarray(jax.core.eval_jaxpr(self.jaxpr, consts, *args)[0], complex)
+
+    def content(self) -> Iterator[bytes]:
+        return content_of([self.jaxpr, self.consts])

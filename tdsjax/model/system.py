@@ -1,0 +1,256 @@
+"""A time-delay system: a characteristic function with values for its parameters."""
+
+import hashlib
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from tdsjax.model.definition import Definition, Model, build
+from tdsjax.model.forms import Form
+from tdsjax.model.parameters import (
+    SCALAR,
+    as_number,
+    check_known,
+    missing_values,
+    signature_of,
+    slot_of,
+)
+from tdsjax.model.reading.digest import content_of
+from tdsjax.model.reading.tracing import trace
+from tdsjax.model.structure import Structure
+from tdsjax.model.text import canonical_name, parse
+from tdsjax.numerics.errors import TdsError, is_traced
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class System:
+    """A characteristic function with values for its parameters; make one with `tds.system`.
+
+    It is immutable, and a pytree whose leaves are the parameters, so it can be an argument
+    of `jax.jit`, `jax.vmap` and `jax.grad`.
+    """
+
+    __slots__ = ("_captured", "_model", "_values")
+
+    def __init__(self, model: Model, values: dict[str, Any], captured: tuple[Any, ...]) -> None:
+        self._model, self._values, self._captured = model, values, captured
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Every parameter, with or without a value."""
+        return self._model.definition.names
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters that have values."""
+        values = self._values | self._model.fixed
+        return {name: _plain(values[name]) for name in self.parameter_names if name in values}
+
+    @property
+    def description(self) -> str:
+        """The formula, or a line on where the function came from."""
+        return self._model.definition.description
+
+    def at(self, /, **values: Any) -> "System":
+        """A copy with these values of the parameters.
+
+        >>> system("s + exp(-s tau)").at(tau=0.5).params
+        {'tau': 0.5}
+        """
+        model = self._model
+        values = _by_known_name(values, self.parameter_names)
+        numbers = {name: as_number(name, value) for name, value in values.items()}
+        if model.structure is not None and all(
+            number is not None and model.slots.get(name) == slot_of(number)
+            for name, number in numbers.items()
+        ) and not _may_gain_terms(model.structure, self._values, values):
+            return System(model, self._values | numbers, self._captured)
+        model, numbers, captured = build(model.definition, self._values | model.fixed | values)
+        # Tracers that passed through a transformation with the system replace the first ones.
+        is_same = len(captured) == len(self._captured)
+        return System(model, numbers, self._captured if is_same else captured)
+
+    def __call__(self, s: ArrayLike) -> jax.Array:
+        """The function as it was written, at s or at each entry of an array."""
+        structure, inputs = structure_of(self)
+        points = jnp.asarray(s, complex)
+        if not points.ndim:
+            return structure.function(points, *inputs)
+        values = jax.vmap(lambda point: structure.function(point, *inputs))(points.ravel())
+        return values.reshape(points.shape + values.shape[1:])
+
+    def __repr__(self) -> str:
+        values = self.params
+        shown = [f"{n}={_brief(values[n]) if n in values else '?'}" for n in self.parameter_names]
+        text = self.description if len(self.description) <= 200 else self.description[:197] + "..."
+        return f"System({', '.join([repr(text), *shown])})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        names = tuple(name for name in self.parameter_names if name in self._values)
+        children = [(jax.tree_util.DictKey(name), self._values[name]) for name in names]
+        hidden = (jax.tree_util.GetAttrKey("captured"), self._captured)
+        return [*children, hidden], (self._model, names)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Iterable[Any]) -> "System":
+        model, names = static
+        *values, captured = children
+        return cls(model, dict(zip(names, values, strict=True)), captured)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _brief(value: Any) -> str:
+    if getattr(value, "shape", ()):
+        return f"<array {'x'.join(map(str, value.shape))}>"
+    return "<traced>" if is_traced(value) else f"{value!s:.40}"
+
+
+def _by_known_name(values: Mapping[str, Any], known: tuple[str, ...]) -> dict[str, Any]:
+    renamed = {name if name in known else canonical_name(name): x for name, x in values.items()}
+    check_known(renamed, known)
+    return renamed
+
+
+def _may_gain_terms(structure: Structure, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """A first value that is an integer may be the exponent that makes a quasi-polynomial."""
+    return structure.terms is None and any(type(new[name]) is int for name in new.keys() - old)
+
+
+def system(function: Callable[..., Any] | str | Any, /, **params: Any) -> System:
+    """The system whose characteristic roots are the zeros of `function`.
+
+    Args:
+        function: A JAX function `f(s, **params)`, analytic in the complex scalar s, that returns
+            a scalar or the square characteristic matrix. Or a formula as text, which is parsed
+            and never executed. Or a SymPy expression or matrix.
+        **params: Values of the parameters, which override the function's defaults. They may be
+            arrays. A parameter that an analysis varies needs no value.
+
+    The function is traced once. Where it is a sum of terms C s^k exp(-s h), also with the
+    distributed-delay kernels, results can be certified. Any other analytic function works too,
+    uncertified.
+
+    >>> plant = system(lambda s, tau=1.0: s + jnp.exp(-s * tau))
+    >>> same = system("s + exp(-s tau)", tau=1.0)
+    """
+    if isinstance(function, System):
+        return function.at(**params)
+    if isinstance(function, str):
+        return from_definition(_text_definition(function), params)
+    if "sympy" in sys.modules and type(function).__module__.startswith("sympy."):
+        from tdsjax.model.symbolic import from_sympy
+
+        parsed = from_sympy(function)
+        definition = Definition(partial(trace, parsed.function), parsed.parameters, str(function))
+        return from_definition(definition, params)
+    _check_callable(function)
+    names, defaults = signature_of(function, params)
+    name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+    description = f"{name.replace('<lambda>', 'f')}({', '.join(['s', *names])})"
+    definition = Definition(partial(trace, function), names, description, takes_options=True)
+    return from_definition(definition, defaults | params)
+
+
+def _check_callable(function: Any) -> None:
+    if type(function).__module__.startswith(("control.", "scipy.signal")):
+        raise TdsError(
+            "This is a transfer function or a state-space model, with no delay in it. "
+            "Close the loop with tds.feedback(loop, delay=...)."
+        )
+    if not callable(function):
+        raise TdsError(
+            f"A system cannot be made from {type(function).__name__}. Give tds.system a function "
+            "of s or a formula as text, or use tds.quasipolynomial or tds.state_space for arrays."
+        )
+
+
+@lru_cache(maxsize=128)
+def _text_definition(text: str) -> Definition:
+    parsed = parse(text)
+    return Definition(partial(trace, parsed.function), parsed.parameters, " ".join(text.split()))
+
+
+def from_definition(definition: Definition, values: Mapping[str, Any]) -> System:
+    """A new system, checked at once if every value is known."""
+    result = System(*build(definition, _by_known_name(values, definition.names)))
+    if len(result.params) == len(definition.names) and not is_traced(result):
+        form_of(result)
+    return result
+
+
+def as_system(candidate: Any) -> System:
+    """A system as it is, or the system of a function or formula."""
+    return candidate if isinstance(candidate, System) else system(candidate)
+
+
+def structure_of(system: System) -> tuple[Structure, list[Any]]:
+    """The structure of a system that has all its values, and the inputs to evaluate it at."""
+    model, values = system._model, system._values
+    if missing := [n for n in model.slots if n not in values and n not in model.fixed]:
+        raise missing_values(missing)
+    assert model.structure is not None
+    for name, slot in model.slots.items():
+        if np.shape(values[name]) != slot.shape:
+            raise TdsError(
+                f"The parameter {name} has the shape {np.shape(values[name])}, but the system was "
+                f"made for {slot.shape}. Use jax.vmap for a batch of systems."
+            )
+    return model.structure, [*(values[name] for name in model.slots), *system._captured]
+
+
+def input_position(system: System, name: str) -> int:
+    """Where a parameter comes among the inputs that `structure_of` returns."""
+    return list(system._model.slots).index(name)
+
+
+def form_of(system: System, *, expand: bool = True) -> Form:
+    """The numerical form: checked NumPy arrays, or differentiable ones if a value is traced.
+
+    A matrix up to 4 x 4 gives the scalar form of its determinant, unless `expand` is false. The
+    form has the roots of the function, but may differ from it by a factor that never vanishes.
+    """
+    structure, inputs = structure_of(system)
+    return structure.form(inputs, expand)
+
+
+def check_varied(system: System, names: Iterable[str]) -> None:
+    """Refuse to vary anything but real scalar parameters, or to leave another without a value."""
+    names, values = list(names), system.params
+    check_known(names, system.parameter_names)
+    for name in names:
+        if names.count(name) > 1:
+            raise TdsError(f"The parameter {name} is varied twice. Name it once.")
+        number = as_number(name, values.get(name, 0.0))
+        if number is None or slot_of(number).shape != SCALAR.shape:
+            raise TdsError(
+                f"The parameter {name} is not a scalar number, so it cannot be varied. "
+                "Give the entry to vary a parameter of its own."
+            )
+    if missing := [name for name in system.parameter_names if name not in {*names, *values}]:
+        raise missing_values(missing)
+
+
+def fingerprint(system: System) -> str:
+    """A digest of the function, its constants and the values, the same in every process."""
+    if is_traced(system):
+        raise TdsError("A traced system has no fingerprint. Call this outside jit, vmap and grad.")
+    structure, digest = system._model.structure, hashlib.sha256()
+    if structure is None:
+        structure_of(system)
+    assert structure is not None
+    values = [(name, np.asarray(value)) for name, value in sorted(system._values.items())]
+    captured = [np.asarray(value) for value in system._captured]
+    for chunk in content_of([list(system._model.slots), values, captured]):
+        digest.update(chunk)
+    for chunk in structure.function.content():
+        digest.update(chunk)
+    return digest.hexdigest()

@@ -1,0 +1,95 @@
+"""A quasi-polynomial over a grid of parameters, each entry stored only along the axes it needs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdsjax.model.algebra.program import Program
+from tdsjax.model.forms import Kernel
+from tdsjax.model.system import System, check_varied, input_position, structure_of
+from tdsjax.model.validation import check_values
+from tdsjax.numerics.errors import TdsError, is_traced
+
+MAX_BYTES = 2**31
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The fields of a `QuasiPolynomial`, entry by entry.
+
+    Each array has a leading dimension for each axis of the grid, of length 1 where the entry does
+    not depend on that axis. The coefficients share one dtype; matrices add (n, n).
+    """
+
+    coefs: list[list[np.ndarray]]
+    delays: list[np.ndarray]
+    kernels: tuple[tuple[Kernel, ...], ...]
+    neutral: bool
+    ties: tuple[tuple[int, ...], ...]
+
+
+def tabulate(system: System, axes: Mapping[str, Any]) -> Tables | None:
+    """The form at every node of a grid, checked; None if the form is `Analytic`.
+
+    The rows and powers are those of `form_of` with traced values. So the leading coefficient may
+    vanish at some nodes.
+    """
+    check_varied(system, axes)
+    grid = {name: _checked_axis(name, axis) for name, axis in axes.items()}
+    system = system.at(**{name: axis[0] for name, axis in grid.items()})
+    if is_traced(system):
+        raise TdsError("A grid needs concrete parameters. Call this outside jit, vmap and grad.")
+    structure, values = structure_of(system)
+    layout, count = structure.layout(), len(grid)
+    if layout is None:
+        return None
+    inputs = [np.reshape(value, np.shape(value) + (1,) * count) for value in values]
+    lengths = {}
+    for place, (name, axis) in enumerate(grid.items()):
+        position = input_position(system, name)
+        inputs[position] = axis.reshape([-1 if other == place else 1 for other in range(count)])
+        lengths[position] = len(axis)
+    nodes, tree = jax.tree.flatten((layout.coefs, layout.delays, layout.kernels))
+    _check_size(nodes, lengths)
+    arrays = Program(nodes).on_grid(inputs, count)
+    arrays = [np.moveaxis(x, range(x.ndim - count), range(count - x.ndim, 0)) for x in arrays]
+    coefs, delays, kernels = jax.tree.unflatten(tree, arrays)
+
+    def locate(is_bad: np.ndarray) -> str:
+        index = np.unravel_index(np.argmax(is_bad), is_bad.shape)
+        places = zip(grid.items(), index, is_bad.shape, strict=False)
+        named = [f"{name} = {axis[at]:g}" for (name, axis), at, length in places if length > 1]
+        return f" at {', '.join(named)}" if named else ""
+
+    check_values(coefs, delays, kernels, layout.is_shifted, locate)
+    dtype = np.result_type(float, *{x.dtype for row in coefs for x in row})
+    coefs = [[x.astype(dtype, copy=False) for x in row] for row in coefs]
+    return Tables(coefs, delays, kernels, layout.neutral, layout.ties)
+
+
+def _checked_axis(name: str, values: Any) -> np.ndarray:
+    axis = np.asarray(values)
+    if axis.ndim != 1 or not axis.size or axis.dtype.kind not in "iuf":
+        raise TdsError(
+            f"The axis {name} is empty or is not a 1-D array of real numbers. "
+            "Give one such as np.linspace(0, 1, 100)."
+        )
+    if not np.isfinite(axis).all():
+        raise TdsError(f"The axis {name} holds NaN or infinity. Give finite values.")
+    return axis.astype(float)
+
+
+def _check_size(nodes: list[Any], lengths: dict[int, int]) -> None:
+    size = sum(
+        node.dtype.itemsize * node.support.size * math.prod(lengths.get(x, 1) for x in node.inputs)
+        for node in set(nodes)
+    )
+    if size > MAX_BYTES:
+        raise TdsError(
+            f"The coefficients on this grid need {size / 2**30:.1f} GiB of memory. "
+            "Use fewer nodes, or compute the grid in parts."
+        )

@@ -1,0 +1,205 @@
+"""Models and matrices from files, against their characteristic functions written out."""
+
+from cmath import exp
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+from scipy.sparse import csc_matrix
+
+from tdsjax import TdsError
+from tdsjax.front.model_files import read_matrix, read_system
+
+s = 0.3 + 0.7j
+A0 = np.array([[0.0, 1.5], [-2.25, -0.5]])
+A1 = np.array([[0.1, 0.0], [0.3, -0.2]])
+H1 = np.array([[0.2, 0.1], [0.0, 0.3]])
+RETARDED = s * np.eye(2) - A0 - A1 * exp(-0.7 * s)
+NEUTRAL = RETARDED + s * H1 * exp(-0.4 * s)
+CSV = "0,1.5\n-2.25,-0.5\n"
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        if isinstance(content, dict):
+            savemat(path, content) if name.endswith(".mat") else np.savez(path, **content)
+        else:
+            path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+def cell_array(*matrices):
+    cells = np.empty(len(matrices), dtype=object)
+    cells[:] = list(matrices)
+    return cells
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_encoding_and_line_endings_do_not_matter(write, encoding, newline):
+    def saved(name, text):
+        return write(name, text.replace("\n", newline).encode(encoding))
+
+    np.testing.assert_array_equal(read_matrix(saved("A.csv", CSV)), A0)
+    text = saved("m.txt", "# Lag\ns + 2\n + e^(−sτ)\n\nτ = 0.7 % seconds\n")
+    toml = saved("m.toml", 'formula = "s + 2 + e^(−sτ)"\n[parameters]\n"τ" = 0.7\n')
+    for path in (text, toml):
+        assert complex(read_system(path)(s)) == pytest.approx(s + 2 + exp(-0.7 * s))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0;1,5\n-2,25;-0,5",
+        "sep=;\n0;1,5;\n;;\n-2,25;-0,5;\n",
+        "State matrix; draft 2\n\nx1,x2\n0,1.5\n\n-2.25,-0.5\n,\n",
+        "Matrix A 0\n   0.0e+00   1.5e+00\n  -2.25  -.5\n",
+        "0\t1,5\n-2,25\t-0,5\n",
+        "0 1,5\n-2,25 -0,5\n",
+        '"0","1,5"\n"-2,25","-0,5"\n',
+        "# saved by NumPy\n0, 1.5\n−2.25, −0.5\n",
+        ",0,1.5\n,-2.25,-0.5\n",
+        "```csv\n0,1.5\n-2.25,-0.5\n```\n",
+    ],
+)
+def test_table_as_people_save_it(write, text):
+    np.testing.assert_array_equal(read_matrix(write("A.csv", text)), A0)
+
+
+def test_complex_table(write):
+    matrix = read_matrix(write("A.csv", "1+2i,(0.5-1e-1j)\n3,-4i"))
+    np.testing.assert_array_equal(matrix, [[1 + 2j, 0.5 - 0.1j], [3, -4j]])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("1,2\n3,x\n", "Line 2, column 2: 'x' is not a number"),
+        ("k,2\n3,4\n", "Line 1, column 1"),
+        ("NaN,NaN\n3,4\n", "Line 1, column 1"),
+        ("#N/A,#N/A\n3,4\n", "Line 1, column 1"),
+        ("a,b\n,1\n,2\n", "empty entry"),
+        ("1,,2\n3,4,5\n", "empty entry"),
+        ("1\t\t2\n3\t\t5\n", "empty entry"),
+        (",0,1\n0,1,2\n1,3,4\n", "empty entry"),
+        ("0,1,5\n-2,25,-0,5\n", "decimal commas"),
+        ("1,05\n2,25\n", "decimal comma"),
+        ("1.234;2\n3;4\n", "ambiguous"),
+        ('"1,234",2\n3,4\n', "ambiguous"),
+        ("1.5;2,5\n3;4\n", "one decimal mark"),
+        ("(5),1\n3,4\n", "not a number"),
+        ("1e999\n", "float64"),
+        ("Title\n", "no numbers"),
+        ("", "empty"),
+        ("Größe\n1,2\n".encode("cp1252"), "Line 1 is not UTF-8"),
+    ],
+)
+def test_doubtful_table_is_refused(write, content, cause):
+    with pytest.raises(TdsError, match=rf"A\.csv: .*{cause}"):
+        read_matrix(write("A.csv", content))
+
+
+@pytest.mark.parametrize("name", ["m.mat", "m.npz"])
+def test_matrix_from_an_archive(write, name):
+    np.testing.assert_array_equal(read_matrix(write(name, {"M": A0})), A0)
+    path = write(name, {"M": A0, "N": A1})
+    np.testing.assert_array_equal(read_matrix(path, name="N"), A1)
+    with pytest.raises(TdsError, match="holds M, N"):
+        read_matrix(path)
+
+
+def test_keywords_override_the_file_under_any_spelling(write):
+    plant = read_system(write("m.txt", "s + k e^(-sτ₁)\nk = 2\ntau1 = 1"), **{"τ₁": 3.0})
+    assert complex(plant(s)) == pytest.approx(s + 2 * exp(-3 * s))
+
+
+def test_toml_coefficients(write):
+    path = write("m.toml", 'coefs = [[1, 0.1, 1], [0.4, 0, 0]]\ndelays = [0, "τ"]')
+    expected = s**2 + 0.1 * s + 1 + 0.4 * exp(-2 * s)
+    assert complex(read_system(path, tau=2.0)(s)) == pytest.approx(expected)
+
+
+def test_toml_matrices_are_found_beside_the_model(write):
+    write("A0.csv", CSV)
+    write("plant.mat", {"Ad": A1, "B": A0})
+    path = write(
+        "m.toml",
+        """
+        matrices = ["A0.csv", { file = "plant.mat", name = "Ad" }]
+        delays = [0, "tau"]
+        neutral = [[[0.2, 0.1], [0, 0.3]]]
+        neutral_delays = [0.4]
+        parameters = { tau = 0.7 }
+        """,
+    )
+    np.testing.assert_allclose(read_system(path)(s), NEUTRAL)
+
+
+@pytest.mark.parametrize(
+    ("name", "variables", "expected"),
+    [
+        ("m.npz", {"A0": A0, "A1": A1, "delays": [0, 0.7], "B": A1}, RETARDED),
+        ("m.npz", {"A": [A0, A1], "delays": [0, 0.7]}, RETARDED),
+        ("m.npz", {"A": [A1, A0], "delays": [0.7, 0], "E": np.eye(2)}, RETARDED),
+        ("m.npz", {"A0": A0, "A1": A1 / 2, "A2": A1 / 2, "tau1": 0.7, "tau2": 0.7}, RETARDED),
+        ("m.mat", {"A": csc_matrix(A0), "Ad": A1, "tau": 0.7}, RETARDED),
+        ("m.mat", {"A": np.dstack([A0, A1 / 2, A1 / 2]), "hA": [0, 0.7, 0.7]}, RETARDED),
+        ("m.mat", {"plant": {"A": cell_array(A0, A1), "hA": [0, 0.7]}}, RETARDED),
+        ("m.mat", {"A": cell_array(A0, A1), "hA": [0, 0.7], "H": H1, "hH": 0.4}, NEUTRAL),
+    ],
+)
+def test_state_space_archive(write, name, variables, expected):
+    np.testing.assert_allclose(read_system(write(name, variables))(s), expected)
+
+
+def test_stored_delay_can_be_varied(write):
+    plant = read_system(write("m.npz", {"A": [A0, A1], "delays": [0, 5.0]}), tau=0.7)
+    np.testing.assert_allclose(plant(s), RETARDED)
+
+
+def test_cube_from_matlab_is_stacked_along_its_last_axis(write):
+    path = write("m.mat", {"A": np.dstack([A0, A1]), "hA": [0, 0.7]})
+    with pytest.raises(TdsError, match="ambiguous"):
+        read_system(path)
+    header = b"MATLAB 5.0 MAT-file, Platform: GLNXA64,".ljust(116)
+    plant = read_system(write("m.mat", header + path.read_bytes()[116:]))
+    np.testing.assert_allclose(plant(s), RETARDED)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("m.txt", "My model\n-s + 1", "looks like a title"),
+        ("m.txt", "s + k\nk = 0,5", "Line 2: '0,5'"),
+        ("m.txt", "s + 5%", "percent sign"),
+        ("m.txt", "s + τ\nτ = 1\ntau = 2", "given twice"),
+        ("m.csv", CSV, "TOML model"),
+        ("m.toml", "formula = s + 1", "not valid TOML"),
+        ("m.toml", 'title = "x"', "exactly one of"),
+        ("m.toml", 'formula = "s + k"\nk = 1', r"under \[parameters\]"),
+        ("m.toml", 'formula = "s + k"\n[parameters]\nk = "0,5"', "parameter k"),
+        ("m.toml", "matrices = [1]\n[parameters]\ndelays = [0]", "Move it above"),
+        ("m.toml", "matrices = [1]\ndelays = [0]\nneutral = [0.5]", "neutral_delays"),
+        ("m.toml", "matrices = [[0, 1], [2, 3]]\ndelays = [0, 1]", "not a matrix"),
+        ("m.toml", 'matrices = ["no.csv"]\ndelays = [0]', r"no\.csv: The file cannot be read"),
+        ("m.toml", "coefs = [[1, 1], [1]]\ndelays = [0, 1]", "differ in length"),
+        ("m.toml", "coefs = [[1, true]]\ndelays = [0]", "not a finite number"),
+        ("m.npz", {"A": cell_array(A0, A1)}, "pickled"),
+        ("m.npz", {"M": A0}, "no A or A0"),
+        ("m.npz", {"A0": A0, "A2": A1}, "no gap"),
+        ("m.npz", {"A0": A0, "A1": A1, "delays": [0, 1, 2]}, "a delay for each matrix"),
+        ("m.npz", {"A0": A0, "E": A1}, "E has no known role"),
+        ("m.npz", {"A0": A0 * np.nan}, "NaN"),
+        ("m.npz", b"PK damaged", "cannot be read as .npz"),
+        ("m.mat", b"damaged" * 30, "cannot be read as .mat"),
+        ("m.mat", b"MATLAB 7.3 MAT-file", "-v7"),
+    ],
+)
+def test_faulty_model_is_refused_by_cause(write, name, content, cause):
+    with pytest.raises(TdsError, match=cause) as refusal:
+        read_system(write(name, content))
+    assert name in str(refusal.value)
