@@ -31,7 +31,7 @@ def identify(
     system: Any, axes: dict[str, np.ndarray], quantity: str, method: str, settings: dict[str, Any]
 ) -> dict[str, str]:
     """What tells one sweep from another, keyed by the word for it in a message."""
-    from tdsjax.model.fingerprint import fingerprint
+    from tdsjax.model.system import fingerprint
 
     grid = hashlib.sha256()
     for name, values in axes.items():

@@ -44,7 +44,7 @@ def _save(chart: Chart, path: Any) -> None:
 def load(path: str | os.PathLike[str]) -> Chart:
     """Read a chart from a ``.npz`` file written by ``Chart.save``, or open a finished store.
 
-    Nothing in the file is executed, so the chart has the system's ``description`` but no ``system``.
+    Files hold no code, so the chart has the ``description`` of its system but no ``system``.
 
     Example:
         >>> tds.load("chart.npz").plot()  # doctest: +SKIP

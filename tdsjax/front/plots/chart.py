@@ -28,8 +28,8 @@ def _draw_chart(chart: Chart, ax: Any) -> Any:
     if len(varied) > 2:
         if ax is not None:
             raise TdsError(
-                f"a chart over {len(varied)} axes needs a figure of its own: leave out ax, or "
-                f"draw one plane with chart.at({', '.join(f'{n}=...' for n in varied[2:])}).plot(ax)"
+                f"a chart over {len(varied)} axes needs a figure of its own: leave out ax, or draw "
+                f"one plane with chart.at({', '.join(f'{n}=...' for n in varied[2:])}).plot(ax)"
             )
         return _draw_panels(chart, varied, held, title)
 
