@@ -71,8 +71,12 @@ def difference_of(form: QuasiPolynomial) -> Difference | None:
     leading = jnp.asarray(form.coefs)[:, -1]
     delayed = leading[np.array(rows)]
     gains = jnp.linalg.solve(leading[0], delayed) if form.is_matrix else delayed / leading[0]
-    ties = tuple(form.ties[row] for row in rows) if form.ties else ((0,),) * len(rows)
-    return Difference(gains, jnp.asarray(form.delays)[np.array(rows)], _torus(ties))
+    return Difference(gains, jnp.asarray(form.delays)[np.array(rows)], torus_of(form, rows))
+
+
+def torus_of(form: QuasiPolynomial, rows: list[int]) -> Torus:
+    """The phases that small changes of the base delays can give to these rows."""
+    return _torus(tuple(form.ties[row] for row in rows) if form.ties else ((0,),) * len(rows))
 
 
 @cache
@@ -109,11 +113,16 @@ def by_degree(terms: jax.Array, degrees: np.ndarray) -> jax.Array:
     return jnp.zeros((degrees.max(), *terms.shape[1:]), terms.dtype).at[degrees - 1].add(terms)
 
 
-def multipliers(terms: jax.Array, degrees: np.ndarray) -> jax.Array:
-    """The numbers m_i with det(I + sum_j terms[j] z^degrees[j]) = prod_i (1 - m_i z)."""
+def companion_of(terms: jax.Array, degrees: np.ndarray) -> jax.Array:
+    """The matrix M with det(I + sum_j terms[j] z^degrees[j]) = det(I - z M)."""
     blocks = by_degree(terms if terms.ndim == 3 else terms[:, None, None], degrees)
     count, size = blocks.shape[:2]
     top = -blocks.transpose(1, 0, 2).reshape(size, count * size)
-    companion = jnp.concatenate([top, jnp.eye((count - 1) * size, count * size)])
+    return jnp.concatenate([top, jnp.eye((count - 1) * size, count * size)])
+
+
+def multipliers(terms: jax.Array, degrees: np.ndarray) -> jax.Array:
+    """The eigenvalues of the companion matrix."""
+    companion = companion_of(terms, degrees)
     finite = jnp.isfinite(companion).all()
     return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, companion, 0)), jnp.nan)

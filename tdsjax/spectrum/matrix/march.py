@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.spectrum.matrix_local import Sample, Terms, predicted_turn, sample_at
+from tdsjax.spectrum.matrix.local import Sample, Terms, predicted_turn, sample_at
 
 _RUNNING, _ARRIVED, _BLOCKED, _LOST = range(4)
 

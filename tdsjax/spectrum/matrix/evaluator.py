@@ -11,8 +11,8 @@ from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.spectrum import essential
 from tdsjax.spectrum.evaluator import MAX_STEPS, Sweep, Turn
-from tdsjax.spectrum.matrix_balance import balanced, feedback_mask
-from tdsjax.spectrum.matrix_local import (
+from tdsjax.spectrum.matrix.balance import balanced, feedback_mask
+from tdsjax.spectrum.matrix.local import (
     Terms,
     combine,
     invert,
@@ -21,8 +21,8 @@ from tdsjax.spectrum.matrix_local import (
     start_vector,
     terms_of,
 )
-from tdsjax.spectrum.matrix_march import march
-from tdsjax.spectrum.matrix_tail import Tail, tail_of
+from tdsjax.spectrum.matrix.march import march
+from tdsjax.spectrum.matrix.tail import Tail, tail_of
 from tdsjax.spectrum.newton import with_implicit_derivative
 
 _SINGULAR = 1 / (500 * EPSILON)  # the condition number at a root

@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.forms import Array, QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON
-from tdsjax.spectrum.essential_part import (
+from tdsjax.spectrum.essential.cells import least_on_torus, norms_of
+from tdsjax.spectrum.essential.part import (
     Difference,
     by_degree,
     difference_of,
     leading_rows,
     multipliers,
 )
-from tdsjax.spectrum.essential_torus import highest_line, least_on_torus
-
-_LONGEST_RECURSION = 8
+from tdsjax.spectrum.essential.torus import highest_line
 
 
 @jax.jit
@@ -41,7 +40,7 @@ def strong_floor(form: QuasiPolynomial) -> jax.Array:
     else:
         sigma, phases = highest_line(fixed)
     sigma = jnp.where(jnp.isfinite(fixed.gains).all(), sigma, jnp.inf)
-    return follow_line(part.gains, part.delays, sigma, phases)
+    return _follow_line(part.gains, part.delays, sigma, phases, 1.0 * part.torus.degrees)
 
 
 def _independent_line(sizes: jax.Array, delays: jax.Array) -> jax.Array:
@@ -67,8 +66,8 @@ def _independent_line(sizes: jax.Array, delays: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def follow_line(
-    gains: jax.Array, delays: jax.Array, sigma: jax.Array, phases: jax.Array
+def _follow_line(
+    gains: jax.Array, delays: jax.Array, sigma: jax.Array, phases: jax.Array, degrees: Array
 ) -> jax.Array:
     """``sigma``, differentiable as a zero of det(I + sum gains e^(i phases - sigma delays)).
 
@@ -77,9 +76,9 @@ def follow_line(
     return sigma
 
 
-@follow_line.defjvp
+@_follow_line.defjvp
 def _follow_line_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    gains, delays, sigma, phases = primals
+    gains, delays, sigma, phases, degrees = primals
     line = jnp.where(jnp.isfinite(sigma), sigma, 0)
     factors = jnp.exp(1j * phases - line * delays)
     factors = jnp.where(jnp.isfinite(factors), factors, 0)
@@ -88,6 +87,12 @@ def _follow_line_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Ar
     if gains.ndim == 3:
         left, _, right = jnp.linalg.svd(jnp.eye(gains.shape[1]) + jnp.tensordot(factors, gains, 1))
         projector = jnp.outer(left[:, -1], right[-1]).conj()
+    else:
+        # A multiple zero is a simple zero of a derivative.
+        for _ in range(min(len(gains) - 1, 3)):
+            slopes = factors * gains * degrees
+            is_multiple = jnp.abs(slopes.sum()) < 1e-9 * jnp.abs(slopes).sum()
+            factors = jnp.where(is_multiple, factors * degrees, factors)
     by_gain = factors[:, None, None] * projector
     terms = jnp.sum(by_gain * blocks, axis=(1, 2))
     slope = terms @ delays
@@ -108,7 +113,7 @@ def leading_margin(form: QuasiPolynomial, sigma: jax.Array) -> jax.Array:
         return least
     terms = part._replace(gains=form.coefs[jnp.array(leading_rows(form)), -1])
     weighted = terms.weighted(-sigma * part.delays)
-    sizes = jnp.linalg.norm(weighted, 2, axis=(1, 2)) if form.is_matrix else jnp.abs(weighted)
+    sizes = norms_of(weighted, form.is_matrix)
     margin = least * (1 - 8 * EPSILON) - sizes.sum()
     if not part.has_closed_form:
         # With no zero on the torus, one point of it tells whether there is none further right.
@@ -126,18 +131,14 @@ def leading_angle(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
     terms = part.weighted(-s * part.delays)
     if part.has_closed_form:
         return jnp.angle(1 + terms.sum())
-    if _suits_recursion(part):
+    if not part.is_matrix:
         return _schur_cohn(by_degree(terms, part.torus.degrees))[1]
     return jnp.angle(1 - multipliers(terms, part.torus.degrees)).sum()
 
 
-def _suits_recursion(part: Difference) -> bool:
-    return not part.is_matrix and part.torus.degrees.max() <= _LONGEST_RECURSION
-
-
 def _is_contractive(part: Difference, sigma: jax.Array) -> jax.Array:
     terms = part.weighted(-sigma * part.delays)
-    if _suits_recursion(part):
+    if not part.is_matrix:
         return _schur_cohn(by_degree(terms, part.torus.degrees))[0]
     return jnp.abs(multipliers(terms, part.torus.degrees)).max() < 1
 
@@ -147,10 +148,17 @@ def _schur_cohn(coefs: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     Each step of the recursion divides the polynomial by a factor with positive real part.
     """
-    stable, angle = jnp.array(True), jnp.zeros(())
-    while len(coefs):
-        reflection, value = coefs[-1], 1 + coefs.sum()
+    count = len(coefs)
+    powers = jnp.arange(1, count + 1)
+
+    def lower(step: jax.Array, state: tuple) -> tuple:
+        coefs, stable, angle = state
+        degree = count - step
+        reflection = coefs[degree - 1]
         room = 1 - (reflection * reflection.conj()).real
-        coefs = (coefs[:-1] - reflection * coefs[:-1][::-1].conj()) / room
-        stable, angle = stable & (room > 0), angle + jnp.angle(value / (1 + coefs.sum()))
-    return stable, angle
+        mirrored = coefs[degree - powers - 1].conj()
+        lowered = jnp.where(powers < degree, (coefs - reflection * mirrored) / room, 0)
+        angle += jnp.angle((1 + coefs.sum()) / (1 + lowered.sum()))
+        return lowered, stable & (room > 0), angle
+
+    return lax.fori_loop(0, count, lower, (coefs, jnp.array(True), jnp.zeros(())))[1:]

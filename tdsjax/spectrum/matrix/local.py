@@ -13,7 +13,7 @@ from jax import lax
 
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON, cexp
-from tdsjax.spectrum.essential_part import leading_rows
+from tdsjax.spectrum.essential.part import leading_rows
 
 _LIMIT = 0.85  # with the rounding allowance, two remainders add up to less than pi
 _BLOCKED = 0.04 / (8 * EPSILON)

@@ -1,4 +1,4 @@
-"""Searches over the torus of phases, for matrices and for delays that are tied together.
+"""The search over the torus of phases, for matrices and for delays that are tied together.
 
 The criterion is that of Michiels, Vyhlidal, Zitek, Nijmeijer and Henrion (2009), "Strong stability
 of neutral equations with an arbitrary delay dependency structure".
@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.numerics.elementary import EPSILON, cexp, modulus
-from tdsjax.spectrum.essential_part import Difference, multipliers
+from tdsjax.numerics.elementary import EPSILON, modulus
+from tdsjax.spectrum.essential.part import Difference, multipliers
 
 _NARROWEST = 5e-4  # of the stencil, in radians: balances its bias against rounding
 
@@ -25,7 +25,20 @@ def _growth(part: Difference, sigma: jax.Array, phases: jax.Array) -> jax.Array:
     scale = jnp.where(jnp.isneginf(scale), 0, scale)
     terms = part.weighted(1j * phases - sigma * part.delays - scale * degrees)
     values = multipliers(terms, degrees)
-    return scale + jnp.log(values[jnp.argmax(modulus(values))])
+    largest = values[jnp.argmax(modulus(values))]
+    return scale + jnp.log(largest if part.is_matrix else _gathered(values, largest))
+
+
+def _gathered(values: jax.Array, value: jax.Array) -> jax.Array:
+    """Rounding scatters a multiple zero of a polynomial over a regular polygon; take its centre."""
+    most = min(len(values), 4)
+    nearest = values[lax.top_k(-modulus(values - value), most)[1]]
+    for count in range(2, most + 1):
+        centre = nearest[:count].mean()
+        offsets = nearest[:count] / centre - 1
+        moments = sum(modulus((offsets**power).sum()) for power in range(2, count + 1))
+        value = jnp.where(moments < 4**count * 16 * EPSILON, centre, value)
+    return value
 
 
 def highest_line(part: Difference) -> tuple[jax.Array, jax.Array]:
@@ -121,65 +134,3 @@ def _climb(
     start = (0, sigma, theta, jnp.asarray(spacing / 2), jnp.zeros(()), jnp.array(True))
     _, sigma, theta, _, turn, _ = lax.while_loop(lambda x: x[-1] & (x[0] < 40), step, start)
     return sigma, theta, turn
-
-
-def least_on_torus(
-    constant: jax.Array, terms: jax.Array, windings: np.ndarray, known: jax.Array, wanted: jax.Array
-) -> jax.Array:
-    """A lower bound of the least singular value of constant + sum_j terms[j] exp(i phase_j).
-
-    Cells of the torus are halved, depth first, until each has a bound within a factor of the least
-    value seen. ``known`` is a bound at hand; it is returned if the work runs out or is not wanted.
-    """
-    dimension = windings.shape[1]
-    is_matrix = terms.ndim == 3
-    sizes = jnp.linalg.norm(terms, 2, axis=(1, 2)) if is_matrix else jnp.abs(terms)
-    rates = np.abs(windings)
-    batch = (4 if is_matrix else 16) * 2 ** min(dimension - 1, 2)
-    cells = 200_000 // max(1, terms.shape[-1] // 2) if is_matrix else 400_000
-    capacity = batch * 40 * dimension
-    sides = 2 ** np.bincount(np.arange(batch.bit_length() - 1) % dimension, minlength=dimension)
-    centres = (np.indices(sides).reshape(dimension, -1).T + 0.5) * (2 * np.pi / sides)
-    first = np.stack(np.broadcast_arrays(centres, np.pi / sides), axis=1)
-
-    def bound(cell: jax.Array) -> tuple[jax.Array, jax.Array]:
-        centre, half = cell
-        factors, reach = cexp(1j * (windings @ centre)), rates @ half
-        if is_matrix:
-            value = constant + jnp.tensordot(factors, terms, 1)
-            least = jnp.linalg.svd(value, compute_uv=False)[-1]
-            return least - sizes @ reach, least
-        value, slopes = constant + factors @ terms, 1j * (factors * terms) @ windings * half
-        # The distance from 0 to the linearised cell is attained along one of these directions.
-        normals = jnp.append(1j * slopes, value)
-        normals = normals.conj() / (modulus(normals) + 1e-150)
-        gaps = jnp.abs((normals * value).real) - jnp.abs((normals[:, None] * slopes).real).sum(1)
-        return gaps.max() - 0.5 * sizes @ reach**2, modulus(value)
-
-    def refine(state: tuple) -> tuple:
-        rounds, stack, height, closed, least = state
-        bottom = jnp.maximum(height - batch, 0)
-        taken, live = lax.dynamic_slice_in_dim(stack, bottom, batch), jnp.arange(batch) < height
-        lower, values = jax.vmap(bound)(taken)
-        lower, least = jnp.maximum(lower, known), jnp.minimum(least, values.min())
-        is_open = live & ~(lower >= 0.6 * least)
-        closed = jnp.minimum(closed, jnp.where(live & ~is_open, lower, jnp.inf).min())
-        centre, half = taken[:, 0], taken[:, 1]
-        split = jnp.arange(dimension) == jnp.argmax(sizes @ rates * half, axis=1)[:, None]
-        half = jnp.where(split, half / 2, half)
-        slots = jnp.where(is_open, bottom + 2 * (jnp.cumsum(is_open) - 1), capacity)
-        for offset, side in enumerate((-1, 1)):
-            child = jnp.stack([centre + side * split * half, half], axis=1)
-            stack = stack.at[slots + offset].set(child, mode="drop")
-        return rounds + 1, stack, bottom + 2 * is_open.sum(), closed, least
-
-    def has_work(state: tuple) -> jax.Array:
-        rounds, _, height, _, least = state
-        within = (rounds < cells // batch) & (height <= capacity - batch) & (least > noise)
-        return wanted & within & (height > 0) & (known < 0.6 * least)
-
-    ceiling = jnp.linalg.norm(constant, -2) if is_matrix else jnp.abs(constant)
-    noise = 16 * EPSILON * (jnp.linalg.norm(constant) + sizes.sum())
-    stack = jnp.zeros((capacity, 2, dimension)).at[:batch].set(first)
-    _, _, height, closed, _ = lax.while_loop(has_work, refine, (0, stack, batch, jnp.inf, ceiling))
-    return jnp.where(height == 0, closed, known) - noise
