@@ -76,6 +76,22 @@ def test_one_uncertified_node_in_millions_is_visible():
     assert "not certified (1)" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.parametrize("row", [500, 501, 502])
+def test_an_unstable_window_thinner_than_a_pixel_is_drawn(row):
+    chart = sloping_chart(a=np.linspace(0, 0.9, 3000), b=np.linspace(0, 1, 3))
+    chart.abscissa[row], chart.stable[row] = 0.1, False
+    (boundary,) = chart.plot().collections
+    np.testing.assert_allclose(boundary.get_paths()[0].vertices[:, 0], row * 3e-4, atol=2e-3)
+
+
+def test_uncertified_nodes_between_the_panels_are_announced():
+    line = np.linspace(0, 2, 30)
+    chart = sloping_chart(a=line, b=line, c=line)
+    chart.certified[3, :2, 1] = False
+    (legend,) = chart.plot()[0, 0].figure.legends
+    assert legend.get_texts()[-1].get_text() == "not certified (0, and 2 on other planes)"
+
+
 def test_one_varied_axis_gives_a_curve_on_the_given_axes():
     ax = plt.subplots()[1]
     assert sloping_chart(a=np.array([2.0, 0.0, 0.5]), b=np.array([7.0])).plot(ax) is ax

@@ -27,7 +27,7 @@ FORMAT = 1
 _UNFINISHED_WRITES = "*.partial"
 
 
-def identify(
+def _identity(
     system: Any, axes: dict[str, np.ndarray], quantity: str, method: str, settings: dict[str, Any]
 ) -> dict[str, str]:
     """What tells one sweep from another, keyed by the word for it in a message."""
@@ -60,13 +60,13 @@ def sweep_to_store(
 ) -> Chart:
     """Compute the blocks that the store lacks, and return the chart, whose arrays stay on disk.
 
-    ``blocks`` is a regular tiling whose first block has the full size. Under ``jax.distributed``
-    the processes share the blocks, and ``path`` must be on a file system that all of them see.
+    ``blocks`` is a regular tiling whose first block has the full size; a store that exists keeps
+    its own. Under ``jax.distributed`` the processes share the blocks, and ``path`` must be on a
+    file system that all of them see.
     """
     root = Path(path).expanduser().absolute()
     shape = tuple(len(values) for values in axes.values())
-    chunks = extent(blocks[0], shape)
-    identity = identify(system, axes, quantity, method, settings) | {"block size": str(chunks)}
+    identity = _identity(system, axes, quantity, method, settings)
     require_same(repr(identity), "the processes were given different sweeps: make the same call")
     attributes = {
         "tdsjax_format": FORMAT,
@@ -75,16 +75,17 @@ def sweep_to_store(
         "method": method,
         "description": system.description,
         "identity": identity,
+        "block": extent(blocks[0], shape),
         "finished": False,
     }
     leads = jax.process_index() == 0
     with together(), _writing(root):
         if leads:
-            _prepare(root, attributes, axes, chunks)
+            _prepare(root, attributes, axes)
     with together():
         if not (root / "zarr.json").exists():
             raise TdsError(f"this process cannot see {root}: put it on a shared file system")
-        _check_identity(root, identity)
+        blocks = tiling(shape, _block_of(root, identity))
         arrays = {name: _open_array(root, name, "r+") for name in FIELDS[quantity]}
 
     uncertified = 0
@@ -179,7 +180,8 @@ def _read_attributes(root: Path) -> dict[str, Any]:
     return attributes
 
 
-def _check_identity(root: Path, identity: dict[str, str]) -> None:
+def _block_of(root: Path, identity: dict[str, str]) -> tuple[int, ...]:
+    """The shape of the store's blocks, once it is known to hold this very sweep."""
     attributes = _read_attributes(root)
     for aspect in sorted(identity, key=lambda aspect: aspect != "grid"):
         if attributes.get("identity", {}).get(aspect) != identity[aspect]:
@@ -188,11 +190,10 @@ def _check_identity(root: Path, identity: dict[str, str]) -> None:
                 f"{attributes.get('description')}), and was left as it is: name another path, "
                 "or delete that store"
             )
+    return tuple(attributes["block"])
 
 
-def _prepare(
-    root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray], chunks: tuple[int, ...]
-) -> None:
+def _prepare(root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray]) -> None:
     """Create whatever the store lacks, its identity first: this too can be interrupted."""
     zarr = _zarr()
     is_new = not root.exists() or (
@@ -200,7 +201,7 @@ def _prepare(
     )
     if is_new:
         zarr.create_group(root, attributes=attributes, zarr_format=3)
-    _check_identity(root, attributes["identity"])
+    chunks = _block_of(root, attributes["identity"])
     dimensions = column_names(axes)
 
     def require(name: str, shape: tuple, chunks: tuple, blank: np.generic, over: list[str]) -> None:

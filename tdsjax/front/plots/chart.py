@@ -45,7 +45,7 @@ def _draw_chart(chart: Chart, ax: Any) -> Any:
     ax.set_xlabel(style.label(varied[0]))
     ax.set_title(title, fontsize="small", wrap=True)
     below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
-    _legend(ax, [nodes], loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
+    _legend(ax, [nodes], 0, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
     return ax
 
 
@@ -79,7 +79,13 @@ def _draw_panels(chart: Chart, varied: list[str], held: dict[str, int], title: s
     for panel in panels[::columns]:
         panel.set_ylabel(style.label(varied[1]))
     figure.suptitle(title, fontsize="small")
-    _legend(figure, samples, loc="outside lower center")
+    doubtful = chart.certified.size - int(chart.certified.sum())
+    _legend(
+        figure,
+        samples,
+        doubtful - sum(nodes.uncertified for nodes in samples),
+        loc="outside lower center",
+    )
     return grid
 
 
@@ -163,7 +169,7 @@ def _mark(ax: Any, x: np.ndarray, y: np.ndarray, **placement: Any) -> None:
         ax.scatter(x, y, size, clip_on=False, zorder=3, **dots, **placement).set_in_layout(False)
 
 
-def _legend(owner: Any, samples: list[Sample], **placement: Any) -> None:
+def _legend(owner: Any, samples: list[Sample], unseen: int, **placement: Any) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -176,8 +182,8 @@ def _legend(owner: Any, samples: list[Sample], **placement: Any) -> None:
         handles.append(Patch(facecolor=style.UNKNOWN, label="unknown"))
     if len(samples[0].axes) == 1 and np.isposinf(samples[0].values).any():
         handles.append(Line2D([], [], ls="", marker="^", color=style.UNSTABLE, label="infinite"))
-    if doubtful := sum(nodes.uncertified for nodes in samples):
-        text = f"not certified ({doubtful:,})"
+    if (doubtful := sum(nodes.uncertified for nodes in samples)) or unseen:
+        text = f"not certified ({doubtful:,}{f', and {unseen:,} on other planes' * (unseen > 0)})"
         dot: dict[str, Any] = {"marker": "o", "mfc": style.UNCERTIFIED, "mec": style.BOUNDARY}
         handles.append(Line2D([], [], linestyle="", label=text, **dot))
     owner.legend(
