@@ -14,6 +14,7 @@ EPSILON = 2.0**-52
 
 # pi in three parts, the first two short enough that their products with an integer are exact.
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
+_LEAST_EXPONENT = -700.0
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 
@@ -29,8 +30,10 @@ def _polynomial_exp(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     half_turns = jnp.floor(y * (1 / math.pi) + 0.5)
     for part in _PI_PARTS:
         y = y - half_turns * part
-    size = jnp.exp(x) * (1 - 2 * (half_turns - 2 * jnp.floor(0.5 * half_turns)))
-    return size * _estrin(_COSINE, y * y), size * y * _estrin(_SINE, y * y)
+    # XLA keeps the result of a division, but would recompute a product for each of its users.
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(0.5 * half_turns))
+    divisor = sign * jnp.exp(-jnp.maximum(x, _LEAST_EXPONENT))
+    return _estrin(_COSINE, y * y) / divisor, y * _estrin(_SINE, y * y) / divisor
 
 
 def _library_exp(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
