@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from tdsjax.numerics.batching import concurrently
 from tdsjax.numerics.errors import TdsError
 
 Block = tuple[slice, ...]
@@ -80,7 +81,7 @@ def sweep_in_memory(
         )
         parts = _shared_parts(shape, blocks, compute)
     else:
-        parts = ((block, compute(block)) for block in blocks)
+        parts = zip(blocks, concurrently(compute, blocks), strict=True)
     whole: Fields = {}
     for block, fields in parts:
         whole = whole or {name: np.empty(shape, part.dtype) for name, part in fields.items()}
