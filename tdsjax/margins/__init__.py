@@ -1,0 +1,1 @@
+"""How far parameters can move before a root meets the imaginary axis."""

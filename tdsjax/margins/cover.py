@@ -1,0 +1,91 @@
+"""The cells that hold every root on the axis over a range of one parameter.
+
+The range is cut into pieces on which the frequency of such a root has a bound. Where it has none,
+roots come in from infinity: a neutral chain reaches the axis, or the degree drops.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tdsjax.margins.crossing import chain_excess
+from tdsjax.margins.family import Family
+from tdsjax.margins.isolation import Cluster
+from tdsjax.margins.tail import Tail, tail_of
+from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
+from tdsjax.numerics.batching import run_batches
+
+_BATCH = 8
+_MOST_PIECES = 256
+
+
+class Cover(NamedTuple):
+    """Cells as columns of (value, frequency, half-width, half-height), and what they leave out."""
+
+    cells: np.ndarray
+    gaps: list[Cluster]  # at infinite frequency
+    is_complete: bool
+
+
+def cover(family: Family, form: Form, low: float, high: float) -> Cover:
+    """Cover the range from ``low`` to ``high``; ``form`` is any member of the family."""
+    is_sampled = isinstance(form, Analytic)
+    is_neutral = isinstance(form, QuasiPolynomial) and form.neutral
+    edges = np.linspace(low, high, 33 if is_sampled else 2)
+    pieces, cells, is_complete = np.stack([edges[:-1], edges[1:]]), [], not is_sampled
+    last = 20 if is_neutral else 40
+    for depth in range(last + 1):
+        tail, excess = run_batches(_tails, pieces, family, batch=_BATCH)
+        is_bounded = np.isfinite(tail.height) & tail.has_delays
+        is_done = is_bounded & (tail.is_complete | is_sampled | (depth >= 6))
+        # No count changes while a chain stays on the right. Unless the chain's gains are fixed,
+        # only samples show that it does.
+        is_lost = (excess > -1e-12).all(axis=0) & (tail.is_complete | (depth >= 6))
+        is_complete &= bool(tail.is_complete[is_done | is_lost].all())
+        middles, halves = pieces.mean(axis=0), np.diff(pieces, axis=0)[0] / 2
+        heights = tail.height / 2
+        bands = [heights, heights] if form.is_real else [np.zeros_like(heights), 2 * heights]
+        cells.append(np.stack([middles, bands[0], halves, bands[1]])[:, is_done & ~is_lost])
+        is_open = ~is_done & ~is_lost
+        pieces, excess, middles = pieces[:, is_open], excess[:, is_open], middles[is_open]
+        if not 0 < pieces.shape[1] <= _MOST_PIECES or depth == last:
+            break
+        pieces = np.hstack([[pieces[0], middles], [middles, pieces[1]]])
+    gaps = _gaps(family, pieces, excess)
+    return Cover(np.hstack(cells), gaps, is_complete)
+
+
+@jax.jit
+def _tails(pieces: jax.Array, family: Family) -> tuple[Tail, jax.Array]:
+    def excess(value: jax.Array) -> jax.Array:
+        form = family.form(value[None])
+        return chain_excess(form) if isinstance(form, QuasiPolynomial) else jnp.full((), -jnp.inf)
+
+    def one(ends: jax.Array) -> tuple[Tail, jax.Array]:
+        middle, half = ends.mean(keepdims=True), (ends[1] - ends[0]).reshape(1, 1) / 2
+        return tail_of(family.patch(middle, half)), jax.vmap(excess)(jnp.append(ends, middle))
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(pieces)
+
+
+def _gaps(family: Family, pieces: np.ndarray, excess: np.ndarray) -> list[Cluster]:
+    """Join the pieces that are left, and find the point in each at which a chain meets the axis."""
+
+    def is_lost(value: float) -> bool:
+        return run_batches(_tails, np.full((2, 1), value), family, batch=_BATCH)[1][0, 0] > 0
+
+    order = np.argsort(pieces[0])
+    gaps = []
+    for run in np.split(order, np.flatnonzero(pieces[0, order[1:]] > pieces[1, order[:-1]]) + 1):
+        if not len(run):
+            continue
+        low, high = pieces[0, run[0]], pieces[1, run[-1]]
+        direction = int(excess[1, run[-1]] > 0) - int(excess[0, run[0]] > 0)
+        before, after = low, high
+        for _ in range(32 * abs(direction)):
+            value = (before + after) / 2
+            before, after = (before, value) if is_lost(value) == (direction > 0) else (value, after)
+        gaps.append(Cluster((before + after) / 2, np.inf, low, high, direction, False))
+    return gaps

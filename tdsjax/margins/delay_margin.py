@@ -1,0 +1,42 @@
+"""The value of a parameter at which stability is first lost."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdsjax.margins.checks import count_at_axis, parameter_name, real_number
+from tdsjax.margins.crossing import Ray
+from tdsjax.margins.family import family_of, is_single_delay
+from tdsjax.margins.ray import first_event, reported
+from tdsjax.model.system import System, as_system, check_varied
+
+
+def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
+    """The least value of the parameter ``name``, from ``start`` up, at which stability is lost.
+
+    The parameter may be a delay, a gain or anything else. The result is ``start`` if the system is
+    not (strongly) stable there, ``inf`` if stability is shown never to be lost, and NaN if neither
+    a loss nor its absence could be shown. Works under jit, vmap and grad.
+
+    For f = A(s) + B(s) exp(-s tau), a bounded march finds every frequency with |A| = |B|. Other
+    systems take the Rouché steps of Turkulov, Rapaić and Malti (2021).
+
+    Derivatives come from f(i w, margin) = 0 by the implicit function theorem, and are never NaN.
+    Where two crossings tie they are those of one of them. They are zero where the result is
+    ``start`` or ``inf``. Where a root only touches the axis the true ones are unbounded, and those
+    returned are large or zero.
+
+    >>> round(float(delay_margin(system("s - 0.25 + 0.5 exp(-s tau)"), "tau")), 6)
+    2.418399
+    """
+    system, name = as_system(system), parameter_name(name)
+    check_varied(system, (name,))
+    start = real_number(start, "start")
+    system = system.at(**{name: start})
+    count = count_at_axis(system)
+    is_single = is_single_delay(system, name)
+    # The steps keep a matrix as it is, since its determinant would merge multiple roots.
+    ray = Ray(family_of(system, (name,), expand=is_single), start[None], np.ones(1))
+    walked = first_event(ray, np.inf, count, from_stable=True, is_single_delay=is_single)
+    return reported(walked, start)

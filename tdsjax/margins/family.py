@@ -1,0 +1,139 @@
+"""A system as a function of some of its parameters, with bounds over boxes of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tdsjax.margins.balls import Ball, is_ball
+from tdsjax.model.algebra.delays import delay_of
+from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.program import in_order
+from tdsjax.model.enclosure import enclose, enclose_slope
+from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
+from tdsjax.model.system import System, form_of, input_position, structure_of
+
+_FAR = 2.0**100  # a difference over this step gives the slope of an affine entry to full precision
+
+
+class Patch(NamedTuple):
+    """The forms at centre + sum_a t[a] * spans[a], for every t with entries in [-1, 1].
+
+    For a quasi-polynomial, ``spread`` and ``slopes`` (the derivatives along each t[a]) are forms
+    whose entries are Balls. For an analytic form ``spread`` is None, and ``slopes`` holds the
+    forms at the ends of each span.
+    """
+
+    form: Form
+    spread: Any
+    slopes: tuple[Any, ...]
+
+
+class AffineFamily(NamedTuple):
+    """base + sum_a p[a] * slopes[a]. Only arrays, so systems of one shape share their kernels."""
+
+    base: QuasiPolynomial
+    slopes: tuple[QuasiPolynomial, ...]
+
+    def change(self, step: Any) -> QuasiPolynomial:
+        """How the entries change over a step of the parameters."""
+        return jax.tree.map(lambda *xs: sum(x * step[a] for a, x in enumerate(xs)), *self.slopes)
+
+    def form(self, point: Any) -> Form:
+        return jax.tree.map(jnp.add, self.base, self.change(point))
+
+    def patch(self, centre: jax.Array, spans: jax.Array) -> Patch:
+        form, changes = self.form(centre), [self.change(span) for span in spans]
+        spread = jax.tree.map(lambda x, *parts: Ball(x, sum(map(jnp.abs, parts))), form, *changes)
+        return Patch(form, spread, tuple(jax.tree.map(Ball.of, change) for change in changes))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GeneralFamily:
+    """Any dependence on the parameters, bounded by enclosures of the system's own expressions."""
+
+    system: System
+    names: tuple[str, ...] = field(metadata={"static": True})
+    expand: bool = field(metadata={"static": True})
+
+    def form(self, point: Any) -> Form:
+        values = dict(zip(self.names, point, strict=True))
+        return form_of(self.system.at(**values), expand=self.expand)
+
+    def patch(self, centre: jax.Array, spans: jax.Array) -> Patch:
+        form = self.form(centre)
+        if isinstance(form, Analytic):
+            ends = [tuple(self.form(centre + t * span) for t in (-1, 1)) for span in spans]
+            return Patch(form, None, tuple(ends))
+        half = jnp.abs(spans).sum(axis=0)
+        box = {n: (centre[i] - half[i], centre[i] + half[i]) for i, n in enumerate(self.names)}
+        partials = [_balls(*enclose_slope(self.system, box, n, expand=self.expand)) for n in box]
+
+        def along(span: jax.Array) -> Any:
+            def total(*balls: Ball) -> Ball:
+                # A parameter that stays put adds nothing, even where its slope has no bound.
+                parts = [
+                    [jnp.where(weight == 0, 0, x) for x in ball.scaled(weight)]
+                    for ball, weight in zip(balls, span, strict=True)
+                ]
+                return Ball(*map(sum, zip(*parts, strict=True)))
+
+            return jax.tree.map(total, *partials, is_leaf=is_ball)
+
+        spread = _balls(*enclose(self.system, box, expand=self.expand))
+        return Patch(form, spread, tuple(map(along, spans)))
+
+
+Family = AffineFamily | GeneralFamily
+
+
+def family_of(system: System, names: tuple[str, ...], *, expand: bool) -> Family:
+    """The family over ``names`` of a system that has a value for every parameter."""
+    structure, inputs = structure_of(system)
+    layout, positions = structure.layout(expand), [input_position(system, n) for n in names]
+    if layout is None or not _is_affine(layout.template[0].outputs, frozenset(positions)):
+        return GeneralFamily(system, names, expand)
+
+    def form(moved: int | None) -> QuasiPolynomial:
+        values = {position: _FAR * (position == moved) for position in positions}
+        return layout.form([values.get(position, x) for position, x in enumerate(inputs)])
+
+    base = form(None)
+    slopes = (jax.tree.map(lambda a, b: (a - b) / _FAR, form(p), base) for p in positions)
+    return AffineFamily(base, tuple(slopes))
+
+
+def is_single_delay(system: System, name: str) -> bool:
+    """Whether the determinant is A(s) + B(s) exp(-s c p), where c > 0 and p is the parameter."""
+    layout, position = structure_of(system)[0].layout(), input_position(system, name)
+    if layout is None or layout.shape or layout.kernels:
+        return False
+    parts = {
+        (atom.op, count)
+        for delay in layout.delays
+        for atom, count in delay_of(delay).parts
+        if position in atom.inputs
+    }
+    is_gain = any(position in coef.inputs for row in layout.coefs for coef in row)
+    return not is_gain and len(parts) == 1 and all(op == "input" and c > 0 for op, c in parts)
+
+
+def _is_affine(outputs: Sequence[Node], positions: frozenset[int]) -> bool:
+    for node in in_order(outputs):
+        varies = [bool(arg.inputs & positions) for arg in node.args]
+        is_linear = (
+            node.op in ("add", "gather", "sum", "real", "imag", "conj")
+            or (node.op in ("multiply", "dot") and sum(varies) == 1)
+            or (node.op == "divide" and not varies[1])
+            or (node.op == "cast" and node.dtype.kind in "fc")
+        )
+        if any(varies) and not is_linear:
+            return False
+    return True
+
+
+def _balls(centre: Form, radius: Form) -> Any:
+    return jax.tree.map(lambda c, r: Ball(jnp.asarray(c), jnp.real(r)), centre, radius)

@@ -1,0 +1,100 @@
+"""Balls of parameters on which the number of unstable roots is constant."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tdsjax.margins.checks import named_points
+from tdsjax.margins.family import Family, family_of
+from tdsjax.margins.ray import HORIZON
+from tdsjax.margins.steps import march_patch, work_limit
+from tdsjax.margins.tail import tail_of
+from tdsjax.model.forms import Analytic
+from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
+from tdsjax.spectrum.count import is_valid
+
+_LEAST_RADIUS = 1e-30
+_TIGHTNESS = 1.02
+
+
+def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float = 2) -> jax.Array:
+    """The radius of a ball round each centre on which the number of unstable roots is constant.
+
+    The ball is {p : ||p - centre||_q <= radius} with q = ``norm``, less any points where a delay is
+    negative. As in Turkulov, Rapaić and Malti (2021, section 4), Hölder's inequality with
+    1/p + 1/q = 1 bounds the change of f over it, at every frequency. The radius is a guarantee,
+    not the distance to the boundary: for that see `stability_distance`. It is zero where a root is
+    on the axis or a neutral chain is not left of it. Works under jit and vmap.
+
+    Args:
+        system: The other parameters keep their values.
+        centres: The coordinates of the centres. Arrays are broadcast to give a batch.
+        norm: Any q from 1 (a diamond) to ``inf`` (a square).
+
+    >>> plant = system("s^2 + 2 s exp(-s tau1) + exp(-s tau2)")
+    >>> bool(stability_radius(plant, {"tau1": 0.2, "tau2": 0.5}) > 0.2)
+    True
+    """
+    system = as_system(system)
+    names, points = named_points(centres, "centres")
+    check_varied(system, names)
+    if not isinstance(norm, Real) or not float(norm) >= 1:
+        raise TdsError(f"norm is {norm!r}. Give a number from 1 to inf.")
+    dual = math.inf if norm == 1 else 1 / (1 - 1 / float(norm))
+    flat = points.reshape(-1, len(names))
+    if not len(flat):
+        return jnp.zeros(points.shape[:-1])
+    system = system.at(**dict(zip(names, flat[0], strict=True)))
+    if isinstance(form_of(system), Analytic) and not is_traced(system):
+        warn_uncertified("The function is not a quasi-polynomial, so the balls rest on samples.")
+    radii = _radii(family_of(system, names, expand=True), flat, dual)
+    if not is_traced(radii) and jnp.isnan(radii).any():
+        faulty = np.asarray(flat[jnp.argmax(jnp.isnan(radii))])
+        form_of(system.at(**dict(zip(names, faulty, strict=True))))  # raises, naming the fault
+    return radii.reshape(points.shape[:-1])
+
+
+def is_clear_on(family: Family, centre: jax.Array, half: jax.Array, dual: float = 1.0) -> jax.Array:
+    """Whether no root meets the axis on the box centre +- half, or on the ball inside it."""
+    patch = family.patch(centre, jnp.diag(half))
+    tail = tail_of(patch)
+    is_bounded = tail.is_complete | isinstance(patch.form, Analytic)
+    height = jnp.where(is_bounded, tail.height, jnp.inf)
+    return march_patch(
+        patch, height, patch.form.is_real, work_limit(patch.form) // 20, dual
+    ).is_clear
+
+
+@partial(jax.jit, static_argnums=2)
+def _radii(family: Family, centres: jax.Array, dual: float) -> jax.Array:
+    family, centres = lax.stop_gradient((family, centres))
+
+    def radius(centre: jax.Array) -> jax.Array:
+        def is_open(state: tuple) -> jax.Array:
+            low, high = state
+            return (high > _TIGHTNESS * low) & (high > _LEAST_RADIUS) & (low < HORIZON)
+
+        def narrow(state: tuple) -> tuple:
+            # Widen the bracket by squaring, whatever the units; then halve its logarithm.
+            low, high = state
+            trial = jnp.where(low > 0, jnp.sqrt(low * high), high * jnp.minimum(high, 0.25))
+            trial = jnp.where(jnp.isinf(high), jnp.maximum(low * jnp.maximum(low, 4), 1.0), trial)
+            is_clear = is_clear_on(family, centre, jnp.full(len(centre), trial), dual)
+            return jnp.where(is_clear, trial, low), jnp.where(is_clear, high, trial)
+
+        valid = is_valid(family.form(centre))
+        low, _ = lax.while_loop(is_open, narrow, (jnp.zeros(()), jnp.where(valid, jnp.inf, 0.0)))
+        return jnp.where(valid, jnp.where(low >= HORIZON, jnp.inf, low), jnp.nan)
+
+    # Equal batches, so that no second loop is compiled for the remainder.
+    batch = min(len(centres), 128)
+    padded = jnp.pad(centres, ((0, -len(centres) % batch), (0, 0)), mode="edge")
+    return lax.map(radius, padded, batch_size=batch)[: len(centres)]
