@@ -20,7 +20,7 @@ from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import TdsError, is_traced
 
 
-def quasipolynomial(coefs: Any, delays: Any, /, **params: Any) -> System:
+def quasipolynomial(coefs: Any, delays: Any, **params: Any) -> System:
     """The system with f(s) = sum_j sum_k coefs[j][k] s^k exp(-s delays[j]).
 
     This is the layout of QPmR: a row for each delay, in ascending powers of s. Short rows are
@@ -52,7 +52,6 @@ def quasipolynomial(coefs: Any, delays: Any, /, **params: Any) -> System:
 def state_space(
     matrices: Any,
     delays: Any,
-    /,
     neutral: Any = None,
     neutral_delays: Any = None,
     **params: Any,
@@ -129,7 +128,9 @@ def _checked_delay(delay: Any) -> Any:
         return canonical_name(delay)
     array = delay if isinstance(delay, jax.core.Tracer) else np.asarray(delay)
     if array.shape or array.dtype.kind not in "iuf":
-        raise TdsError(f"The delay {delay!r:.40} is not a real number or a name. Give one of these.")
+        raise TdsError(
+            f"The delay {delay!r:.40} is not a real number or a name. Give one of these."
+        )
     if is_traced(array):
         return array
     if not np.isfinite(array):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,18 @@ class Model:
     fixed: dict[str, Any]
     structure: Structure | None
 
+    @cached_property
+    def _key(self) -> tuple:
+        definition = self.definition
+        function = definition if self.structure is None else self.structure.function
+        return function, definition.names, definition.description, _types(self.slots, self.fixed)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Model) and self._key == other._key)
+
 
 def build(definition: Definition, given: Mapping[str, Any]) -> tuple[Model, dict[str, Any], tuple]:
     """The model for these values, the values that it leaves free, and its closed-over tracers."""
@@ -58,7 +71,11 @@ def build(definition: Definition, given: Mapping[str, Any]) -> tuple[Model, dict
         if given.keys() >= set(definition.names) or not _may_need_values(error):
             raise
         model, captured = Model(definition, slots, options | whole, None), ()
-    return model, {n: numbers[n] for n in model.slots if n in given and n not in model.fixed}, captured
+    return (
+        model,
+        {n: numbers[n] for n in model.slots if n in given and n not in model.fixed},
+        captured,
+    )
 
 
 def _is_whole(value: Any) -> bool:
@@ -102,7 +119,7 @@ def _read(
     definition: Definition, slots: dict[str, Slot], fixed: dict[str, Any]
 ) -> tuple[Model, tuple]:
     slots = {name: slot for name, slot in slots.items() if name not in fixed}
-    key = (tuple(slots.items()), tuple(sorted((n, _identity(x)) for n, x in fixed.items())))
+    key = _types(slots, fixed)
     if key in definition.models:
         return definition.models[key], ()
     structure, captured = definition.read(slots, fixed)
@@ -110,6 +127,10 @@ def _read(
     if not captured:
         definition.models[key] = model
     return model, captured
+
+
+def _types(slots: dict[str, Slot], fixed: dict[str, Any]) -> tuple:
+    return tuple(slots.items()), tuple(sorted((name, _identity(x)) for name, x in fixed.items()))
 
 
 def _identity(value: Any) -> Any:

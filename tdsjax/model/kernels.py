@@ -67,9 +67,7 @@ def uniform_kernel(s: ArrayLike, start: ArrayLike, stop: ArrayLike) -> jax.Array
     return jnp.exp(-s * start) * _factor(tdsjax_window, s, stop - start, 0.0)
 
 
-def exponential_kernel(
-    s: ArrayLike, rate: ArrayLike, window: ArrayLike | None = None
-) -> jax.Array:
+def exponential_kernel(s: ArrayLike, rate: ArrayLike, window: ArrayLike | None = None) -> jax.Array:
     """Memory that fades as exp(-rate t).
 
     Without a window the weight is rate exp(-rate t), of total 1, which gives rate / (s + rate).

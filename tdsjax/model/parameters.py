@@ -41,6 +41,11 @@ def signature_of(
     return tuple(names), {x.name: x.default for x in named if x.default is not kind.empty}
 
 
+def name_of(function: Callable[..., Any]) -> str:
+    name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+    return name.replace("<lambda>", "f").lstrip("_")
+
+
 def check_known(names: Iterable[str], known: Sequence[str]) -> None:
     for name in names:
         if name not in known:

@@ -1,7 +1,10 @@
 """What is known of a characteristic function for all values of its parameters."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +31,29 @@ class Slot(NamedTuple):
     dtype: type
 
 
-class Function(Protocol):
+class Function(ABC):
+    """Functions of one source and content are equal, so that JAX compiles for them only once."""
+
+    source: object = None
+
+    @abstractmethod
     def __call__(self, s: Any, *inputs: Any) -> jax.Array:
         """The value at a scalar s. The inputs are the parameters, then closed-over tracers."""
 
+    @abstractmethod
     def content(self) -> Iterator[bytes]:
         """Bytes that identify the function in any process."""
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.sha256(b"".join(self.content())).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        is_alike = isinstance(other, Function) and self.digest == other.digest
+        return is_alike and self.source is getattr(other, "source", None)
 
 
 def independent_of_s(value: Node) -> TdsError:
@@ -45,12 +65,24 @@ def independent_of_s(value: Node) -> TdsError:
 class Structure:
     """A function of s and of some inputs, with its terms if it is a quasi-polynomial."""
 
+    equilibrium: Callable[[Mapping[str, Any]], jax.Array] | None = None
+    """For a linearisation: the state that it is taken at, from the parameters by name."""
+
     def __init__(
         self, function: Function, terms: Terms | None, is_real: bool, idle: Sequence[Delay] = ()
     ) -> None:
         self.function, self.terms, self.is_real, self._idle = function, terms, is_real, idle
         self._layouts: dict[bool, Layout | None] = {}
         self.layout()  # refuses a function that is wrong whatever the values
+
+    @property
+    def nan_advice(self) -> str:
+        if self.equilibrium is None:
+            return "Check the numbers; look for a division by zero or the root of a negative value."
+        return (
+            "No equilibrium was found there, or the equation is not differentiable at it. "
+            "Give a closer guess, or keep to parameters for which that equilibrium exists."
+        )
 
     def layout(self, expand: bool = True) -> Layout | None:
         if expand not in self._layouts:
@@ -64,7 +96,7 @@ class Structure:
             return layout.form(inputs)
         if layout is not None:
             form = layout.form(inputs)
-            check_values(form.coefs, form.delays, form.kernels, layout.is_shifted)
+            check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)
             leading = np.atleast_2d(form.coefs[0, -1])
             if layout.leading.is_constant or has_full_rank(leading):
                 return form
@@ -72,7 +104,7 @@ class Structure:
         if layout is None:
             return Analytic(tuple(inputs), self.function, self.is_real)
         form = layout.form(inputs)
-        check_values(form.coefs, form.delays, form.kernels, layout.is_shifted)
+        check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)
         return form
 
     def _with_numbers(self, inputs: Sequence[Any]) -> Terms:
@@ -86,7 +118,7 @@ class Structure:
         return Terms(result.shape, tm.coefs_of(result))
 
 
-class TermFunction:
+class TermFunction(Function):
     """Evaluates a sum of terms that was built directly, with no function behind it."""
 
     def __init__(self, terms: Terms) -> None:

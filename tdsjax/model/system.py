@@ -18,6 +18,7 @@ from tdsjax.model.parameters import (
     as_number,
     check_known,
     missing_values,
+    name_of,
     signature_of,
     slot_of,
 )
@@ -36,7 +37,7 @@ class System:
     of `jax.jit`, `jax.vmap` and `jax.grad`.
     """
 
-    __slots__ = ("_captured", "_model", "_values")
+    __slots__ = ("__weakref__", "_captured", "_model", "_values")
 
     def __init__(self, model: Model, values: dict[str, Any], captured: tuple[Any, ...]) -> None:
         self._model, self._values, self._captured = model, values, captured
@@ -66,10 +67,14 @@ class System:
         model = self._model
         values = _by_known_name(values, self.parameter_names)
         numbers = {name: as_number(name, value) for name, value in values.items()}
-        if model.structure is not None and all(
-            number is not None and model.slots.get(name) == slot_of(number)
-            for name, number in numbers.items()
-        ) and not _may_gain_terms(model.structure, self._values, values):
+        if (
+            model.structure is not None
+            and all(
+                number is not None and model.slots.get(name) == slot_of(number)
+                for name, number in numbers.items()
+            )
+            and not _may_gain_terms(model.structure, self._values, values)
+        ):
             return System(model, self._values | numbers, self._captured)
         model, numbers, captured = build(model.definition, self._values | model.fixed | values)
         # Tracers that passed through a transformation with the system replace the first ones.
@@ -144,6 +149,8 @@ def system(function: Callable[..., Any] | str | Any, /, **params: Any) -> System
     """
     if isinstance(function, System):
         return function.at(**params)
+    if isinstance(inner := getattr(function, "system", None), System) and not callable(function):
+        return inner.at(**params)  # an example, or the result of an optimisation
     if isinstance(function, str):
         return from_definition(_text_definition(function), params)
     if "sympy" in sys.modules and type(function).__module__.startswith("sympy."):
@@ -154,8 +161,7 @@ def system(function: Callable[..., Any] | str | Any, /, **params: Any) -> System
         return from_definition(definition, params)
     _check_callable(function)
     names, defaults = signature_of(function, params)
-    name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-    description = f"{name.replace('<lambda>', 'f')}({', '.join(['s', *names])})"
+    description = f"{name_of(function)}({', '.join(['s', *names])})"
     definition = Definition(partial(trace, function), names, description, takes_options=True)
     return from_definition(definition, defaults | params)
 
@@ -251,6 +257,5 @@ def fingerprint(system: System) -> str:
     captured = [np.asarray(value) for value in system._captured]
     for chunk in content_of([list(system._model.slots), values, captured]):
         digest.update(chunk)
-    for chunk in structure.function.content():
-        digest.update(chunk)
+    digest.update(structure.function.digest)
     return digest.hexdigest()

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tdsjax.model.algebra.layout import Layout
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.forms import Kernel
 from tdsjax.model.system import System, check_varied, input_position, structure_of
@@ -15,6 +16,9 @@ from tdsjax.model.validation import check_values
 from tdsjax.numerics.errors import TdsError, is_traced
 
 MAX_BYTES = 2**31
+_CHECKED_BYTES = 2**24
+
+Grid = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -32,29 +36,58 @@ class Tables:
     ties: tuple[tuple[int, ...], ...]
 
 
-def tabulate(system: System, axes: Mapping[str, Any]) -> Tables | None:
+def tabulate(system: System, axes: Mapping[str, Any], *, expand: bool = True) -> Tables | None:
     """The form at every node of a grid, checked; None if the form is `Analytic`.
 
     The rows and powers are those of `form_of` with traced values. So the leading coefficient may
     vanish at some nodes.
     """
+    system, grid, layout = _prepared(system, axes, expand)
+    if layout is None:
+        return None
+    if (size := _bytes_needed(system, grid, layout)) > MAX_BYTES:
+        raise TdsError(
+            f"The coefficients on this grid need {size / 2**30:.1f} GiB of memory. "
+            "Use fewer nodes, or compute the grid in parts."
+        )
+    return _tables(system, grid, layout)
+
+
+def check_grid(system: System, axes: Mapping[str, Any], *, expand: bool = True) -> None:
+    """Refuse what `tabulate` would refuse in any part of a grid, of any size, in little memory."""
+    system, grid, layout = _prepared(system, axes, expand)
+    pending = [grid]
+    while pending and layout is not None:
+        grid = pending.pop()
+        halves = [
+            [grid | {name: part} for part in np.array_split(axis, 2)[::-1]]
+            for name, axis in grid.items()
+            if len(axis) > 1
+        ]
+        if halves and _bytes_needed(system, grid, layout) > _CHECKED_BYTES:
+            pending += min(halves, key=lambda pair: _bytes_needed(system, pair[0], layout))
+        else:
+            _tables(system, grid, layout)
+
+
+def _prepared(
+    system: System, axes: Mapping[str, Any], expand: bool
+) -> tuple[System, Grid, Layout | None]:
     check_varied(system, axes)
     grid = {name: _checked_axis(name, axis) for name, axis in axes.items()}
     system = system.at(**{name: axis[0] for name, axis in grid.items()})
     if is_traced(system):
         raise TdsError("A grid needs concrete parameters. Call this outside jit, vmap and grad.")
-    structure, values = structure_of(system)
-    layout, count = structure.layout(), len(grid)
-    if layout is None:
-        return None
+    return system, grid, structure_of(system)[0].layout(expand)
+
+
+def _tables(system: System, grid: Grid, layout: Layout) -> Tables:
+    (structure, values), count = structure_of(system), len(grid)
     inputs = [np.reshape(value, np.shape(value) + (1,) * count) for value in values]
-    lengths = {}
     for place, (name, axis) in enumerate(grid.items()):
         position = input_position(system, name)
         inputs[position] = axis.reshape([-1 if other == place else 1 for other in range(count)])
-        lengths[position] = len(axis)
     nodes, tree = jax.tree.flatten((layout.coefs, layout.delays, layout.kernels))
-    _check_size(nodes, lengths)
     arrays = Program(nodes).on_grid(inputs, count)
     arrays = [np.moveaxis(x, range(x.ndim - count), range(count - x.ndim, 0)) for x in arrays]
     coefs, delays, kernels = jax.tree.unflatten(tree, arrays)
@@ -65,13 +98,15 @@ def tabulate(system: System, axes: Mapping[str, Any]) -> Tables | None:
         named = [f"{name} = {axis[at]:g}" for (name, axis), at, length in places if length > 1]
         return f" at {', '.join(named)}" if named else ""
 
-    check_values(coefs, delays, kernels, layout.is_shifted, locate)
+    check_values(coefs, delays, kernels, layout.is_shifted, structure.nan_advice, locate)
     dtype = np.result_type(float, *{x.dtype for row in coefs for x in row})
     coefs = [[x.astype(dtype, copy=False) for x in row] for row in coefs]
     return Tables(coefs, delays, kernels, layout.neutral, layout.ties)
 
 
 def _checked_axis(name: str, values: Any) -> np.ndarray:
+    if is_traced(values):
+        raise TdsError(f"The axis {name} is traced. Call this outside jit, vmap and grad.")
     axis = np.asarray(values)
     if axis.ndim != 1 or not axis.size or axis.dtype.kind not in "iuf":
         raise TdsError(
@@ -83,13 +118,10 @@ def _checked_axis(name: str, values: Any) -> np.ndarray:
     return axis.astype(float)
 
 
-def _check_size(nodes: list[Any], lengths: dict[int, int]) -> None:
-    size = sum(
+def _bytes_needed(system: System, grid: Grid, layout: Layout) -> int:
+    lengths = {input_position(system, name): len(axis) for name, axis in grid.items()}
+    return sum(
         node.dtype.itemsize * node.support.size * math.prod(lengths.get(x, 1) for x in node.inputs)
-        for node in set(nodes)
+        for node in set(jax.tree.leaves((layout.coefs, layout.delays, layout.kernels)))
+        if node.inputs & lengths.keys()
     )
-    if size > MAX_BYTES:
-        raise TdsError(
-            f"The coefficients on this grid need {size / 2**30:.1f} GiB of memory. "
-            "Use fewer nodes, or compute the grid in parts."
-        )

@@ -16,21 +16,22 @@ def check_values(
     delays: Any,
     kernels: Any,
     is_shifted: bool,
+    nan_advice: str,
     locate: Callable[[np.ndarray], str] = lambda is_bad: "",
 ) -> None:
     """Check arrays, or lists of them. `locate` words the first place where a mask is true."""
     for name, group in (("coefficient", coefs), ("delay", delays), ("kernel", kernels)):
         for array in jax.tree.leaves(group):
             if not np.isfinite(array).all():
-                raise TdsError(
-                    f"A {name} is NaN or infinite{locate(~np.isfinite(array))}. Check the numbers, "
-                    "and look for a division by zero or the root of a negative value."
-                )
+                where = locate(~np.isfinite(array))
+                raise TdsError(f"A {name} is NaN or infinite{where}. {nan_advice}")
     for array in jax.tree.leaves(delays):
         if array.min() < 0:
             where = locate(array == array.min())
             if is_shifted:
-                raise TdsError(f"A term has a negative delay relative to the rest{where}. {ADVANCED}")
+                raise TdsError(
+                    f"A term has a negative delay relative to the rest{where}. {ADVANCED}"
+                )
             raise negative_delay(array.min(), where)
     for kernel in (kernel for row in kernels for kernel in row):
         if isinstance(kernel, Window):

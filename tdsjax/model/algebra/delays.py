@@ -86,7 +86,9 @@ def _without_factors(node: Node, scale: float) -> tuple[Node, float]:
     (a, above), (b, below) = (_without_factors(arg, 1.0) for arg in node.args)
     if a.is_constant:
         a, above = ex.ONE, float(a.data)
-    return (a * b, scale * above * below) if node.op == "multiply" else (a / b, scale * above / below)
+    return (
+        (a * b, scale * above * below) if node.op == "multiply" else (a / b, scale * above / below)
+    )
 
 
 def _multiple(node: Node, scale: float) -> Delay:

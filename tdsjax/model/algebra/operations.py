@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_CHUNK = 8192
+
 
 def apply(xp: Any, op: str, data: Any, values: Sequence[Any], batch: int = 0) -> Any:
     """The result of `op`, with `xp` being `numpy` or `jax.numpy` and `batch` trailing axes.
@@ -52,18 +54,19 @@ def _gather(xp: Any, index: np.ndarray, values: Sequence[Any], batch: int) -> An
 
 
 def _call_eagerly(function: Callable[..., Any], values: Sequence[Any], batch: int) -> list[Any]:
+    """On a grid, in chunks of a few fixed lengths, which stay in the cache and compile once."""
+    grid = np.broadcast_shapes(*(value.shape[value.ndim - batch :] for value in values))
+    count, shapes = math.prod(grid), [value.shape[: value.ndim - batch] for value in values]
     with jax.ensure_compile_time_eval():
-        if not batch:
-            return [np.asarray(result) for result in function(*values)]
-        grid = np.broadcast_shapes(*(value.shape[-batch:] for value in values))
-        lanes = [
-            np.broadcast_to(value, value.shape[:-batch] + grid).reshape(-1, math.prod(grid))
-            for value in values
-        ]
-
-        def one_lane(*flat: jax.Array) -> Any:
-            pairs = zip(flat, values, strict=True)
-            return function(*(lane.reshape(value.shape[:-batch]) for lane, value in pairs))
-
-        results = jax.vmap(one_lane, in_axes=1, out_axes=-1)(*lanes)
-    return [np.asarray(result).reshape(result.shape[:-1] + grid) for result in results]
+        if count == 1:
+            results = function(*map(np.reshape, values, shapes))
+            return [np.asarray(result).reshape(result.shape + grid) for result in results]
+        size = max(math.prod(shape) for shape in shapes)
+        length = 32 if count <= 256 else max(_CHUNK // size, 32)
+        spread = [np.broadcast_to(x, shape + grid) for x, shape in zip(values, shapes, strict=True)]
+        mapped, chunks = jax.vmap(function, in_axes=-1, out_axes=-1), []
+        for first in range(0, count, length):
+            nodes = np.unravel_index(np.minimum(np.arange(first, first + length), count - 1), grid)
+            chunks.append(mapped(*(value[..., *nodes] for value in spread)))
+    joined = (np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*chunks, strict=True))
+    return [result.reshape(result.shape[:-1] + grid) for result in joined]

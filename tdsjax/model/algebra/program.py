@@ -73,12 +73,17 @@ def _run_traced(program: Program, inputs: list[Any]) -> list[jax.Array]:
 
 
 _SMOOTH = {"constant", "input", "gather", "sum", "dot", "add", "multiply", "divide"}
-_SMOOTH |= {"integer_power", "exp", "sin", "cos", "sinh", "cosh"}
+_SMOOTH |= {"integer_power", "exp", "sin", "cos", "sinh", "cosh", "tanh", "expm1"}
+_BRANCHED = {"power", "sqrt", "cbrt", "log", "log1p", "tan", "arcsin", "arccos", "arctan"}
 
 
-def is_smooth(node: Node) -> bool:
-    """Whether it is analytic in the inputs, so that vanishing at random points means always."""
-    return all(step.op in _SMOOTH for step in in_order([node]))
+def is_smooth(node: Node, *, branches: bool = False) -> bool:
+    """Whether it is analytic in the inputs, so that vanishing at random points means always.
+
+    With `branches`, roots and logarithms count too, though they are analytic only in a part.
+    """
+    allowed = _SMOOTH | _BRANCHED if branches else _SMOOTH
+    return all(step.op in allowed for step in in_order([node]))
 
 
 def probe(nodes: Sequence[Node], decades: Sequence[float]) -> list[np.ndarray]:

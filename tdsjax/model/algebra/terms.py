@@ -12,7 +12,6 @@ from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.delays import Delay, delay_of
 from tdsjax.model.algebra.entries import distinct_entries, entry
 from tdsjax.model.algebra.expression import Node, Shape
-from tdsjax.model.algebra.program import in_order
 
 MAX_PRODUCTS = 20_000
 
@@ -101,7 +100,9 @@ def bilinear(function: Callable[[Node, Node], Node], a: Value, b: Value) -> Valu
 def add(a: Value, b: Value) -> Value:
     if isinstance(a, Node) and isinstance(b, Node):
         return a + b
-    return collect(np.broadcast_shapes(a.shape, b.shape), [*coefs_of(a).items(), *coefs_of(b).items()])
+    return collect(
+        np.broadcast_shapes(a.shape, b.shape), [*coefs_of(a).items(), *coefs_of(b).items()]
+    )
 
 
 def multiply(a: Value, b: Value) -> Value:
@@ -171,4 +172,4 @@ def digest_of(value: Terms) -> bytes:
     """Bytes that tell sums apart, and are the same in every process if JAX evaluates no part."""
     layout = [(k.power, [n for _, n in k.delay.parts], len(k.kernels)) for k in value.coefs]
     atoms = [atom for key in value.coefs for atom, _ in key.delay.parts]
-    return repr(layout).encode() + b"".join(n.digest for n in in_order(value.nodes() + atoms))
+    return repr(layout).encode() + b"".join(node.digest for node in value.nodes() + atoms)

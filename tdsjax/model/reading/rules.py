@@ -157,7 +157,9 @@ def _complex_power(base: Value, exponent: Value) -> Value:
         raise NotQuasiPolynomial
     if isinstance(exponent, Node):
         return _on_complex_branch("power", [base, exponent])
-    logarithm = _on_complex_branch("log", [base]) if base.is_constant else ex.elementwise("log", base)
+    logarithm = (
+        _on_complex_branch("log", [base]) if base.is_constant else ex.elementwise("log", base)
+    )
     return tm.exp(tm.multiply(exponent, logarithm))
 
 

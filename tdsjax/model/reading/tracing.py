@@ -1,7 +1,7 @@
 """Traces a user's function once and reads the result."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from tdsjax.model.algebra.terms import S, Terms
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.interpreter import run
 from tdsjax.model.reading.values import Known, Opaque, fault_of
-from tdsjax.model.structure import Slot, Structure, independent_of_s
+from tdsjax.model.structure import Function, Slot, Structure, independent_of_s
 from tdsjax.numerics.errors import TdsError
 
 _CONCRETE_ERRORS = (
@@ -35,16 +35,9 @@ def trace(
     def flat(s: jax.Array, *values: jax.Array) -> jax.Array:
         return _as_array(function(s, **dict(zip(slots, values, strict=True)), **fixed))
 
-    shapes = [jax.ShapeDtypeStruct(*slot) for slot in (Slot((), complex), *slots.values())]
-    try:
-        closed = jax.make_jaxpr(flat)(*shapes)
-    except TdsError:
-        raise
-    except Exception as error:
-        raise TraceError(_explain(error)) from error
-    inputs = [ex.parameter(at, *slot) for at, slot in enumerate(slots.values())]
+    closed = _jaxpr(flat, [Slot((), complex), *slots.values()])
     captured = tuple(const for const in closed.consts if isinstance(const, jax.core.Tracer))
-    result = _read(closed, inputs)
+    (result,) = [Opaque(is_real=False)] if _has_random_keys(closed) else _read(closed, [S], slots)
     if fault := fault_of(result):
         raise TdsError(
             f"The function {fault.cause}, so it is not analytic and its roots cannot be counted. "
@@ -55,7 +48,24 @@ def trace(
         raise independent_of_s(result)
     assert isinstance(result, Terms | Opaque)
     terms = result if isinstance(result, Terms) else result.matrix
-    return Structure(_Traced(closed), terms, result.is_real), captured
+    return Structure(_Traced(closed, function), terms, result.is_real), captured
+
+
+def expressions(function: Callable[..., Sequence[Any]], slots: Mapping[str, Slot]) -> list[Node]:
+    """The arrays that `function(**parameters)` returns, where there is no s."""
+    closed = _jaxpr(
+        lambda *values: function(**dict(zip(slots, values, strict=True))), slots.values()
+    )
+    return cast(list[Node], _read(closed, [], slots))
+
+
+def _jaxpr(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
+    try:
+        return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*slot) for slot in slots))
+    except TdsError:
+        raise
+    except Exception as error:
+        raise TraceError(_explain(error)) from error
 
 
 def _as_array(result: Any) -> jax.Array:
@@ -84,12 +94,11 @@ def _explain(error: Exception) -> str:
             "The function passes s or a parameter to NumPy, math, cmath or Python's own "
             "conversions, which JAX cannot trace. Use jax.numpy: jnp.exp, jnp.array and so on."
         )
-    return f"The function fails when called with a complex scalar s. Correct it. {summary}"
+    return f"The function fails when JAX calls it. Correct it. {summary}"
 
 
-def _read(closed: Any, inputs: list[Node]) -> Known:
-    if _has_random_keys(closed):
-        return Opaque(is_real=False)
+def _read(closed: Any, first: list[Known], slots: Mapping[str, Slot]) -> list[Known]:
+    inputs = [ex.parameter(at, *slot) for at, slot in enumerate(slots.values())]
     position, consts = len(inputs), []
     for const in closed.consts:
         if isinstance(const, jax.core.Tracer):
@@ -97,7 +106,7 @@ def _read(closed: Any, inputs: list[Node]) -> Known:
             position += 1
         else:
             consts.append(ex.constant(const))
-    return run(closed, [S, *inputs], consts)[0]
+    return run(closed, [*first, *inputs], consts)
 
 
 def _has_random_keys(closed: Any) -> bool:
@@ -106,11 +115,11 @@ def _has_random_keys(closed: Any) -> bool:
     return any(not isinstance(var.aval.dtype, np.dtype) for var in variables)
 
 
-class _Traced:
+class _Traced(Function):
     """Evaluates a jaxpr at `(s, *parameters, *captured)`."""
 
-    def __init__(self, closed: Any) -> None:
-        self.jaxpr = closed.jaxpr
+    def __init__(self, closed: Any, source: object) -> None:
+        self.jaxpr, self.source = closed.jaxpr, source
         self.consts = [None if isinstance(x, jax.core.Tracer) else x for x in closed.consts]
 
     def __call__(self, s: Any, *inputs: Any) -> jax.Array:

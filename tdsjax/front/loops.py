@@ -1,0 +1,158 @@
+"""Reads the linear models of python-control and SciPy, without importing either library."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdsjax.numerics.errors import TdsError
+
+_RANK_TOLERANCE = 1e-9
+
+
+class Quotient(NamedTuple):
+    """A transfer function, in descending powers."""
+
+    num: np.ndarray
+    den: np.ndarray
+
+
+class StateSpace(NamedTuple):
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+def read_loop(loop: Any) -> Quotient | StateSpace:
+    """A checked square model. A matrix of transfer functions gives its minimal realisation."""
+    if getattr(loop, "dt", None):
+        raise TdsError(
+            f"The loop is in discrete time (dt={loop.dt}), where a delay is a power of z. "
+            "Give the continuous-time model."
+        )
+    if isinstance(loop, tuple | list) and len(loop) in (2, 4):
+        return _quotient(*loop) if len(loop) == 2 else _state_space(*loop)
+    if all(hasattr(loop, name) for name in "ABCD"):
+        return _state_space(loop.A, loop.B, loop.C, loop.D)
+    if hasattr(loop, "to_tf") and not hasattr(loop, "num") and hasattr(loop, "gain"):
+        return _quotient(loop.gain * np.poly(loop.zeros), np.poly(loop.poles))
+    if not (hasattr(loop, "num") and hasattr(loop, "den")):
+        raise TdsError(
+            f"The loop is {type(loop).__name__}. Give a transfer function or a state-space model "
+            "of python-control or SciPy, or a tuple (num, den) or (A, B, C, D)."
+        )
+    if not hasattr(loop, "ninputs"):
+        return _quotient(loop.num, loop.den)
+    _check_square(loop.noutputs, loop.ninputs)
+    entries = [list(map(_quotient, *rows)) for rows in zip(loop.num, loop.den, strict=True)]
+    return entries[0][0] if len(entries) == 1 else _realisation(entries)
+
+
+def _numbers(value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value, dtype=complex)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)
+    if not np.isfinite(array).all():
+        raise TdsError("The loop holds NaN, infinity or something else. Give finite numbers.")
+    return array if array.imag.any() else array.real
+
+
+def _check_square(outputs: int, inputs: int) -> None:
+    if outputs != inputs or not inputs:
+        raise TdsError(
+            f"The loop has {outputs} outputs and {inputs} inputs, so it cannot be closed. "
+            "Give the product of the controller and the plant."
+        )
+
+
+def _quotient(num: Any, den: Any) -> Quotient:
+    num, den = (np.atleast_2d(_numbers(part)) for part in (num, den))
+    _check_square(len(num), len(den))
+    if len(num) > 1 or num.ndim > 2 or not den.any():
+        raise TdsError("num and den are not two polynomials. Give a row of coefficients for each.")
+    return Quotient(
+        np.trim_zeros(num[0], "f") if num.any() else np.zeros(1), np.trim_zeros(den[0], "f")
+    )
+
+
+def _state_space(*matrices: Any) -> StateSpace:
+    A, B, C, D = map(_numbers, matrices)
+    A, B, C = np.atleast_2d(A), B if B.ndim == 2 else B.reshape(-1, 1), np.atleast_2d(C)
+    if not A.size:
+        D = np.atleast_2d(D)
+        A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
+    _check_square(len(C), B.shape[1])
+    size, count = B.shape
+    D = np.atleast_2d(D) if D.any() else np.zeros((count, count))
+    if (A.shape, C.shape, D.shape) != ((size, size), (count, size), (count, count)):
+        shapes = ", ".join(str(x.shape) for x in (A, B, C, D))
+        raise TdsError(f"A, B, C and D have the shapes {shapes}. Give shapes that fit together.")
+    return StateSpace(A, B, C, D)
+
+
+def _realisation(entries: list[list[Quotient]]) -> StateSpace:
+    """Entries that share a pole must share its state, or the copy would be a false hidden mode."""
+    whole = _side_by_side(entries)
+    poles = np.linalg.eigvals(whole.A)
+    A, B, C, D = _reachable(whole)
+    A, C, B, D = (x.T for x in _reachable(StateSpace(A.T, C.T, B.T, D.T)))
+    result, kept = StateSpace(A, B, C, D), np.linalg.eigvals(A)
+    scale = np.abs(poles).max(initial=0.0) or 1.0
+    for pole in poles[poles.real >= -_RANK_TOLERANCE * scale]:
+        if not np.any(np.abs(kept - pole) <= 1e-2 * abs(pole) + 1e-4 * scale):
+            raise TdsError(
+                f"An entry of the loop cancels its pole at {pole:.4g}, which is not stable and "
+                "which feedback cannot move. Give a state-space model, whose modes are all kept."
+            )
+    for s in (0.3 + 1j) * np.append(np.abs(poles[np.abs(poles) > 1e-8 * scale]), scale):
+        expected, found = _response(whole, s), _response(result, s)
+        if np.abs(found - expected).max() > 1e-7 * np.abs(expected).max():
+            raise TdsError(
+                "The order of this transfer matrix is unclear to working precision. "
+                "Give a state-space model."
+            )
+    return result
+
+
+def _response(model: StateSpace, s: complex) -> np.ndarray:
+    return model.C @ np.linalg.solve(s * np.eye(len(model.A)) - model.A, model.B) + model.D
+
+
+def _side_by_side(entries: list[list[Quotient]]) -> StateSpace:
+    """A balanced companion form for each entry."""
+    from scipy.linalg import block_diag, companion, matrix_balance
+
+    count = len(entries)
+    identity, D = np.eye(count), np.zeros((count, count))
+    blocks, B, C = [np.zeros((0, 0))], [np.zeros((0, count))], [np.zeros((count, 0))]
+    for row, column in np.ndindex(count, count):
+        num, den = entries[row][column]
+        if len(num) > len(den):
+            raise TdsError(
+                f"Entry ({row}, {column}) of the loop has more zeros than poles, which makes the "
+                "closed loop of advanced type. Add a filter to the derivative."
+            )
+        num = np.pad(num, (len(den) - len(num), 0)) / den[0]
+        D[row, column], rest = num[0], (num - num[0] * den / den[0])[1:]
+        if len(den) > 1 and num.any():
+            block, (scales, _) = matrix_balance(companion(den), permute=False, separate=True)
+            weight = np.sqrt(np.linalg.norm(rest * scales) * scales[0]) or 1.0
+            blocks.append(block)
+            B.append(np.outer(np.eye(len(block))[0] / scales, identity[column]) * weight)
+            C.append(np.outer(identity[row], rest * scales) / weight)
+    return StateSpace(block_diag(*blocks), np.vstack(B), np.hstack(C), D)
+
+
+def _reachable(model: StateSpace) -> StateSpace:
+    """The part that the inputs reach, by the orthogonal staircase."""
+    A, B, C, D = model
+    lengths = np.linalg.norm(B, axis=0)
+    basis, block, scale = np.zeros((len(A), 0)), B / np.where(lengths > 0, lengths, 1.0), 1.0
+    while block.size and basis.shape[1] < len(A):
+        for _ in range(2):
+            block = block - basis @ (basis.T @ block)
+        directions, sizes, _ = np.linalg.svd(block, full_matrices=False)
+        directions = directions[:, sizes > _RANK_TOLERANCE * scale]
+        basis, block, scale = np.hstack([basis, directions]), A @ directions, np.linalg.norm(A, 2)
+    return StateSpace(basis.T @ A @ basis, basis.T @ B, C @ basis, D)
