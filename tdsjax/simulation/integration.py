@@ -1,0 +1,163 @@
+"""Integrate a retarded equation through two chains of lags, one half as fine as the other."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tdsjax.simulation.equations import Equation
+from tdsjax.simulation.signals import Traced
+from tdsjax.spectrum.chain_line import tap_weights
+
+_MAX_STEPS, _MAX_STIFF_STEPS = 2_000_000, 20_000
+_LEAST_SPAN = 1e-3  # of the duration: a link sets the time step, however short the delays are
+_RELATIVE_TOLERANCE = 1e-8
+_PROBES = np.sort(np.arange(1, 65) * 0.6180339887498949 % 1)  # in step with no oscillation
+
+
+class Past(NamedTuple):
+    """The history wherever the solver needs it."""
+
+    span: jax.Array  # the total delay of each chain
+    fine: jax.Array  # at the links of each chain
+    coarse: jax.Array
+    probed: jax.Array  # each delay before each time at which the result is checked
+
+
+@partial(jax.jit, static_argnames="links")
+def sample_past(history: Traced, delays: jax.Array, times: jax.Array, links: int) -> Past:
+    """Choose the length of the chains, and read the history no further back than the delays."""
+    longest, duration = delays.max(), lax.stop_gradient(times[-1] - times[0])
+    span = jnp.where(longest > 0, jnp.maximum(longest, _LEAST_SPAN * duration), duration)
+    lags = [span * np.linspace(0, 1, count + 1) for count in (links, links // 2)]
+    lags.append((delays - _PROBES[:, None] * duration).ravel())
+    values = jax.vmap(history)(times[0] - jnp.clip(jnp.concatenate(lags), 0, longest))
+    parts = jnp.split(values.reshape(len(values), -1), np.cumsum([len(x) for x in lags[:2]]))
+    return Past(span, *parts)
+
+
+class _Chain(NamedTuple):
+    """Its state has the rows z_0 .. z_m, then at order 2 the rows h z_1' .. h z_m'."""
+
+    links: int
+    rate: jax.Array  # 1 / h
+    taps: jax.Array  # reads each delay from the rows
+    start: jax.Array
+
+    def flow(self, equation: Equation, t: Any, rows: jax.Array) -> jax.Array:
+        values, slopes = rows[: self.links + 1], rows[self.links + 1 :]
+        drop = values[:-1] - values[1:]
+        parts = [slopes, 2 * (drop - slopes)] if len(slopes) else [drop]
+        head = equation.rate(t, rows[0], self.taps @ rows)
+        return jnp.concatenate([head[None], *(self.rate * part for part in parts)])
+
+
+def _loaded_chain(samples: jax.Array, delays: jax.Array, span: jax.Array, order: int) -> _Chain:
+    links = len(samples) - 1
+    taps = jnp.concatenate(tap_weights(delays / span, links, order)[:order], axis=1)
+    slopes = -jnp.asarray(jnp.gradient(samples, axis=0))[1:]
+    return _Chain(links, links / span, taps, jnp.concatenate([samples, slopes][:order]))
+
+
+def _unresolved_share(rates: jax.Array, x: jax.Array, duration: jax.Array, order: int) -> jax.Array:
+    """A relative error for the case that the chains agree only because both damp an oscillation.
+
+    ``rates`` (3, probes, n) is the right-hand side with the delayed states of the finer chain, of
+    the coarser, and of the solution ``x`` itself. The part of the finer chain's defect that the
+    difference of the chains does not explain is taken to add up over the whole duration.
+    """
+    difference, defect = jnp.abs(rates[1:] - rates[0]).mean(axis=1)
+    size = jnp.abs(x).max(axis=0)
+    unexplained = jnp.maximum(defect - (3 - order) * difference, 0)
+    return (unexplained * duration / jnp.where(size > 0, size, jnp.inf)).max()
+
+
+def _solve(flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: bool) -> jax.Array:
+    """``saved(state)`` at increasing times; NaN from where the solver gave up."""
+    import diffrax
+
+    is_complex = jnp.iscomplexobj(start)
+
+    def real(z: jax.Array) -> jax.Array:  # diffrax wants a real state
+        return jnp.stack([z.real, z.imag], axis=-1) if is_complex else z
+
+    def native(y: jax.Array) -> jax.Array:
+        return lax.complex(y[..., 0], y[..., 1]) if is_complex else y
+
+    size = lax.stop_gradient(jnp.abs(start).max())
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: real(flow(t, native(y)))),
+        diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
+        times[0],
+        times[-1],
+        1e-6 * (times[-1] - times[0]),
+        real(start),
+        saveat=diffrax.SaveAt(ts=times, fn=lambda t, y, _: real(saved(native(y)))),
+        stepsize_controller=diffrax.PIDController(
+            rtol=_RELATIVE_TOLERANCE,
+            atol=1e-10 * jnp.where(size > 0, size, 1),
+            pcoeff=0.3,  # damps the step size where stability, not accuracy, limits it
+            icoeff=0.4,
+            dtmin=1e-15 * (times[-1] - times[0]),  # gives up at once where the solution blows up
+            force_dtmin=False,
+        ),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=128),
+        max_steps=_MAX_STIFF_STEPS if stiff else _MAX_STEPS,
+        throw=False,
+    )
+    return native(jnp.where(jnp.isfinite(solution.ys), solution.ys, jnp.nan))
+
+
+@partial(jax.jit, static_argnames=("order", "stiff", "shape"))
+def integrate(
+    equation: Equation, past: Past, times: jax.Array, order: int, stiff: bool, shape: tuple
+) -> tuple[jax.Array, jax.Array]:
+    """The first states (T, *shape) from the finer chain, and their errors; NaN for bad input."""
+    is_valid = (jnp.diff(times) > 0).all() & (times[-1] < jnp.inf) & (equation.delays >= 0).all()
+    times = jnp.where(is_valid, times, np.linspace(0, 1e-30, len(times)))  # or diffrax would raise
+    fine, coarse = (
+        _loaded_chain(part.astype(equation.rate.result.dtype), equation.delays, past.span, order)
+        for part in (past.fine, past.coarse)
+    )
+    split, duration = len(fine.start), times[-1] - times[0]
+
+    def flow(t: Any, rows: jax.Array) -> jax.Array:
+        flows = fine.flow(equation, t, rows[:split]), coarse.flow(equation, t, rows[split:])
+        return jnp.concatenate(flows)
+
+    def saved(rows: jax.Array) -> jax.Array:
+        readings = fine.taps @ rows[:split], coarse.taps @ rows[split:]
+        return jnp.concatenate([rows[:1], rows[split, None], *readings])
+
+    probes = lax.stop_gradient(times[0] + _PROBES * duration)
+    earlier = lax.stop_gradient(probes[:, None] - equation.delays).ravel()
+    wanted = jnp.concatenate([times, probes, jnp.fmin(jnp.fmax(earlier, times[0]), times[-1])])
+    ranks = jnp.argsort(wanted)
+    found = _solve(flow, jnp.concatenate([fine.start, coarse.start]), wanted[ranks], saved, stiff)
+    at_times, at_probes, at_earlier = jnp.split(
+        jnp.argsort(ranks), [len(times), len(times) + len(probes)]
+    )
+    values = found[at_times, 0]
+
+    equation, past, duration, found = lax.stop_gradient((equation, past, duration, found))
+    x = found[:, 0]
+    true = jnp.where(earlier[:, None] < times[0], past.probed, x[at_earlier])
+    readings = [
+        *jnp.split(found[at_probes, 2:], 2, axis=1),
+        true.reshape(len(probes), -1, x.shape[1]),
+    ]
+    rates = jax.vmap(jax.vmap(equation.rate), (None, None, 0))(
+        probes, x[at_probes], jnp.stack(readings)
+    )
+    share = _unresolved_share(rates, x, duration, order) + 100 * _RELATIVE_TOLERANCE
+    # The difference is at least the finer chain's error once halving h shrinks the error enough.
+    error = lax.cummax((3 - order) * jnp.abs(x - found[:, 1]) + share * jnp.abs(x), axis=0)
+
+    def reported(states: jax.Array) -> jax.Array:
+        return jnp.where(is_valid, states[:, : math.prod(shape)], jnp.nan).reshape(-1, *shape)
+
+    return reported(values), reported(error[at_times])
