@@ -74,7 +74,7 @@ def _prepared(
     system: System, axes: Mapping[str, Any], expand: bool
 ) -> tuple[System, Grid, Layout | None]:
     check_varied(system, axes)
-    grid = {name: _checked_axis(name, axis) for name, axis in axes.items()}
+    grid = {name: checked_axis(name, axis) for name, axis in axes.items()}
     system = system.at(**{name: axis[0] for name, axis in grid.items()})
     if is_traced(system):
         raise TdsError("A grid needs concrete parameters. Call this outside jit, vmap and grad.")
@@ -104,7 +104,7 @@ def _tables(system: System, grid: Grid, layout: Layout) -> Tables:
     return Tables(coefs, delays, kernels, layout.neutral, layout.ties)
 
 
-def _checked_axis(name: str, values: Any) -> np.ndarray:
+def checked_axis(name: str, values: Any) -> np.ndarray:
     if is_traced(values):
         raise TdsError(f"The axis {name} is traced. Call this outside jit, vmap and grad.")
     axis = np.asarray(values)

@@ -1,0 +1,122 @@
+"""Solving nodes one by one, in batches: any kind of system, and the nodes that tiles leave open."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tdsjax.charts.forms import analytic_forms_at, forms_at
+from tdsjax.model.forms import Form
+from tdsjax.model.system import System
+from tdsjax.model.tables import tabulate
+from tdsjax.numerics.batching import run_batches, widened
+from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
+from tdsjax.spectrum.count import Count, count_right_of, is_valid
+from tdsjax.spectrum.kinds import evaluator_of
+
+_BATCH = 128
+_NUMBERS_AT_ONCE = 2**22
+# A batch runs as long as its slowest lane, so the few long searches are regrouped.
+_ROUNDS = (1, 4, MAX_ROUNDS)
+_STRIDES = (16, 4, 1)
+
+
+@jax.jit
+def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
+    """The search from a guess in each lane, cut short after ``rounds`` sweeps."""
+
+    def search(form: Form, guess: jax.Array) -> Rightmost:
+        valid = is_valid(form)
+        found = search_rightmost(evaluator_of(form), guess, jnp.where(valid, rounds, 0))
+        return found._replace(
+            root=jnp.where(valid, found.root, jnp.nan), certified=found.certified & valid
+        )
+
+    return jax.vmap(search)(*lanes)
+
+
+@jax.jit
+def count_kernel(forms: Form) -> Count:
+    """The count of unstable roots in each lane."""
+    return jax.vmap(lambda form: count_right_of(form, 0.0))(forms)
+
+
+class Nodes:
+    """A system on a grid. Nodes are named by their flat indices."""
+
+    def __init__(self, system: System, axes: dict[str, np.ndarray]) -> None:
+        self.shape = tuple(map(len, axes.values()))
+        self.tables = tabulate(system, axes)
+        self._forms_at: Callable[[np.ndarray], Form]
+        if self.tables is None:
+            self._forms_at = partial(analytic_forms_at, system, axes)
+            self.entries = math.prod(jax.eval_shape(system.at(**_first(axes)), 1j).shape)
+        else:
+            self._forms_at = partial(forms_at, self.tables, self.shape)
+            self.entries = math.prod(self.tables.coefs[0][0].shape[len(axes) :])
+
+    @property
+    def has_tiles(self) -> bool:
+        """Whether the system is a scalar quasi-polynomial with discrete delays."""
+        if self.tables is None or any(self.tables.kernels):
+            return False
+        return self.tables.coefs[0][0].ndim == len(self.shape)
+
+    def count(self, nodes: np.ndarray) -> Count:
+        return self._run(count_kernel, nodes, self._forms_at)
+
+    def rightmost(self, nodes: np.ndarray, guesses: np.ndarray) -> Rightmost:
+        """The rightmost root at each node, from a guess (NaN for none)."""
+        found = Rightmost(guesses.copy(), np.zeros(len(nodes), bool), np.empty(len(nodes)))  # type: ignore[arg-type]
+        places = np.arange(len(nodes))
+        for rounds in _ROUNDS:
+            part = self._run(
+                rightmost_kernel,
+                places,
+                lambda some: (self._forms_at(nodes[some]), found.root[some]),
+                np.int32(rounds),
+            )
+            for array, values in zip(found, part, strict=True):
+                array[places] = values
+            is_done = part.certified | (
+                part.error <= 1e-9 * np.abs(np.nan_to_num(part.root, posinf=0))
+            )
+            if not (places := places[~is_done]).size:
+                break
+        return found
+
+    def rightmost_everywhere(self) -> Rightmost:
+        """The rightmost root at all nodes: a coarse lattice first, which gives the next its guesses."""
+        found = Rightmost(*(np.full(self.shape, x) for x in (complex("nan"), False, np.inf)))  # type: ignore[arg-type]
+        is_open = np.ones(self.shape, bool)
+        for coarser, stride in zip((_STRIDES[0], *_STRIDES), _STRIDES, strict=False):
+            chosen = np.zeros(self.shape, bool)
+            chosen[(slice(None, None, stride),) * len(self.shape)] = True
+            index = np.nonzero(chosen & is_open)
+            if not index[0].size:
+                continue
+            guesses = found.root[tuple(i - i % coarser for i in index)]
+            part = self.rightmost(np.ravel_multi_index(index, self.shape), guesses)
+            for array, values in zip(found, part, strict=True):
+                array[index] = values
+            is_open[index] = False
+        return found
+
+    def _run(
+        self, kernel: Any, items: np.ndarray, lanes_of: Callable[[np.ndarray], Any], *shared: Any
+    ) -> Any:
+        batch = widened(max(min(_BATCH, 8 * _BATCH // self.entries), 1), 1024 * self.entries)
+        step = max(_NUMBERS_AT_ONCE // (16 * self.entries * batch), 2) * batch
+        parts = [
+            run_batches(kernel, lanes_of(items[start : start + step]), *shared, batch=batch, axis=0)
+            for start in range(0, len(items), step)
+        ]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _first(axes: dict[str, np.ndarray]) -> dict[str, float]:
+    return {name: float(axis[0]) for name, axis in axes.items()}

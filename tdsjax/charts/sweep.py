@@ -1,0 +1,158 @@
+"""Stability charts: checking the request, and sweeping the grid block by block."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_fields, in_any_order
+from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
+from tdsjax.charts.methods import estimate
+from tdsjax.charts.pointwise import Nodes
+from tdsjax.charts.result import BLANKS, FIELDS, Chart
+from tdsjax.charts.store import identify, sweep_to_store
+from tdsjax.charts.stored_array import tiling
+from tdsjax.model.system import System, as_system
+from tdsjax.model.tables import check_grid, checked_axis
+from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.memory import host_memory
+from tdsjax.numerics.progress import progress_bar
+
+BLOCK_NODES = 2**20
+"""The most nodes in a block, which is the unit of progress, of storage and of sharing."""
+
+_MOST_AXES = 4
+_POINTWISE_COST = 16  # blocks without tiles are this much smaller
+
+
+def chart(
+    system: System,
+    grid: Mapping[str, Any],
+    *,
+    quantity: str = "abscissa",
+    method: str = "ccr",
+    repair: bool = True,
+    links: int | None = None,
+    order: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Chart:
+    """The rightmost root, or the number of unstable roots, at every node of a grid.
+
+    By default roots are carried across the grid by continuation (Samukham, Uchida and
+    Vyasarayani, 2020), and a root count with Rouché bounds shows for each tile of nodes that no
+    other root matters. Nodes for which that cannot be shown have ``certified`` false.
+
+    Args:
+        system: The system. The parameters in ``grid`` need no values.
+        grid: The values of one to four scalar parameters, in the order of the result's dimensions.
+        quantity: "abscissa" (the strong one, if neutral) or "count".
+        method: "ccr", or for the abscissa "taylor", "tustin", "galerkin" or "chain".
+        repair: Whether to correct those other methods where the count shows them wrong. If false,
+            their values are kept, and are certified only where they were shown right.
+        links: The number of links for ``method="chain"``.
+        order: The chain's order, the number of Galerkin modes, or the Taylor polynomial's degree.
+        store: A Zarr store to stream the chart to. The same call resumes an interrupted sweep.
+        progress: Whether to show a bar; by default, for long work in a terminal or notebook.
+
+    >>> found = chart(system("s + k exp(-s)"), {"k": [1.0, 1.5, 2.0]})
+    >>> found.stable.tolist()
+    [True, True, False]
+    """
+    system = as_system(system)
+    axes = _axes_of(grid)
+    shape = tuple(map(len, axes.values()))
+    if not isinstance(quantity, str) or quantity not in FIELDS:
+        raise TdsError(f"Unknown quantity {quantity!r}. Use 'abscissa' or 'count'.")
+    if store is None:
+        _check_memory(shape, quantity)
+    check_grid(system, axes)
+    corner = {name: axis[:1] for name, axis in axes.items()}
+    settings = {"repair": bool(repair), "links": links, "order": order}
+    solve = _solver(system, corner, quantity, method, **settings)  # type: ignore[arg-type]
+    sample = Nodes(system, corner)
+    cost = 1 if sample.has_tiles and method == "ccr" else _POINTWISE_COST * sample.entries
+    blocks = tiling(shape, _block_shape(shape, max(BLOCK_NODES // cost, 16)))
+
+    def compute(block: Block) -> Fields:
+        cut = {name: axis[part] for (name, axis), part in zip(axes.items(), block, strict=True)}
+        return in_any_order(solve, system, cut)
+
+    with progress_bar(math.prod(shape), "chart", progress) as advance:
+        if store is not None:
+            return sweep_to_store(
+                store,
+                system=system,
+                axes=axes,
+                quantity=quantity,
+                method=method,
+                settings=settings,
+                blocks=blocks,
+                compute=compute,
+                advance=advance,
+            )
+        is_shared = jax.process_count() > 1
+        identity = repr(identify(system, axes, quantity, method, settings)) if is_shared else ""
+        fields = sweep_in_memory(shape, blocks, compute, advance, identity)
+    if doubtful := math.prod(shape) - np.count_nonzero(fields["certified"]):
+        warn_uncertified(
+            f"{doubtful:,} of the chart's {math.prod(shape):,} nodes are not certified, so a root "
+            "may have been missed there. The array chart.certified shows which."
+        )
+    fixed = [
+        f"{name} = {value:g}"
+        for name, value in system.params.items()
+        if name not in axes and np.ndim(value) == 0 and not isinstance(value, str | None)
+    ]
+    description = ", ".join([system.description, *fixed])
+    return Chart(axes, **fields, method=method, description=description, system=system)
+
+
+def _axes_of(grid: Any) -> Axes:
+    if not isinstance(grid, Mapping) or not 1 <= len(grid) <= _MOST_AXES:
+        raise TdsError(
+            f"The grid must map 1 to {_MOST_AXES} parameters to their values, "
+            'such as {"tau": np.linspace(0, 1, 100)}.'
+        )
+    if is_traced(list(grid.values())):
+        raise TdsError("A chart needs concrete axes. Call it outside jit, vmap and grad.")
+    return {name: checked_axis(name, values) for name, values in grid.items()}
+
+
+def _check_memory(shape: tuple[int, ...], quantity: str) -> None:
+    needed = math.prod(shape) * sum(BLANKS[name].nbytes for name in FIELDS[quantity])
+    if needed > 0.8 * (memory := host_memory()):
+        raise TdsError(
+            f"A chart of {math.prod(shape):,} nodes needs {needed / 2**30:,.1f} GiB of memory, and "
+            f"this machine has {memory / 2**30:,.1f} GiB. Use fewer nodes, or stream it to disk "
+            "with store='sweep.zarr'."
+        )
+
+
+def _solver(
+    system: System, corner: Axes, quantity: str, method: str, repair: bool, **options: int | None
+) -> Callable[[System, Axes], Fields]:
+    if method == "ccr":
+        if given := [name for name, value in options.items() if value is not None]:
+            raise TdsError(f"{given[0]} does not apply to method='ccr'. Leave it out.")
+        return count_fields if quantity == "count" else abscissa_fields
+    raw = partial(estimate, method, **options)
+    raw(system, corner)  # refuses an unknown method, and a system that it cannot treat
+    if quantity == "count":
+        raise TdsError(
+            f"method={method!r} estimates the rightmost root and counts nothing. "
+            "Use method='ccr' for quantity='count'."
+        )
+    return partial(estimated_fields, raw, repair)
+
+
+def _block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Nearly equal, nearly cubic blocks of at most that many nodes."""
+    parts = np.ones(len(shape), int)
+    while math.prod(edges := -(-np.array(shape) // parts)) > most:
+        parts[edges.argmax()] += 1 + parts[edges.argmax()] // 16
+    return tuple(map(int, edges))

@@ -1,0 +1,98 @@
+"""The three compiled steps of a tiled chart. A lane is a root, a tile, or a root in a cell."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.pairs import Pair
+from tdsjax.spectrum.family import SETTLED, Family, clear_line, locate
+from tdsjax.spectrum.terms import Terms, derivatives, terms_of
+
+_MAX_NODE_STEPS = 6
+
+
+class Shape(NamedTuple):
+    """All that a kernel is compiled for."""
+
+    rows: int
+    powers: int
+    is_real: bool
+    neutral: bool
+
+
+class Entries(NamedTuple):
+    """A form's numbers: the coefficients, their imaginary parts if any, then the delays."""
+
+    fixed: Any  # the value of each entry that is the same at all nodes
+    source: Any  # for the others, their place among a lane's varying values; else -1
+
+
+def form_from(shape: Shape, numbers: Any) -> QuasiPolynomial:
+    """The form whose entries lie along the last dimension of ``numbers``."""
+    size = shape.rows * shape.powers
+    coefs = numbers[..., :size]
+    if not shape.is_real:
+        coefs = coefs + 1j * numbers[..., size : 2 * size]
+    coefs = coefs.reshape(*numbers.shape[:-1], shape.rows, shape.powers)
+    return QuasiPolynomial(coefs, numbers[..., -shape.rows :], neutral=shape.neutral)
+
+
+def _terms(shape: Shape, fixed: jax.Array, source: jax.Array, varying: jax.Array) -> Terms:
+    """The terms of every lane, with the lanes along the last dimension."""
+    numbers = jnp.where(source[:, None] < 0, fixed[:, None], varying[jnp.maximum(source, 0)])
+    return jax.vmap(lambda lane: terms_of(form_from(shape, lane)), -1, -1)(numbers)
+
+
+def _families(shape: Shape, entries: Entries, centre: jax.Array, spread: jax.Array) -> Family:
+    return Family(
+        _terms(shape, entries.fixed, entries.source, centre),
+        _terms(shape, jnp.zeros_like(entries.fixed), entries.source, spread),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def discs(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]:
+    """The root of each lane's guess, with the inner and outer radius and the error of its disc."""
+    centre, spread, guess = lanes
+    found = jax.vmap(locate, -1)(_families(shape, entries, centre, spread), Pair.of(guess))
+    return found.root.joined(), found.inner, found.outer, found.error
+
+
+@partial(jax.jit, static_argnums=0)
+def lines(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]:
+    """The count right of each tile's line, and a band of frequencies for more roots."""
+    centre, spread, sigma, enter, leave = lanes
+    families = _families(shape, entries, centre, spread)
+    return jax.vmap(partial(clear_line, is_real=shape.is_real), -1)(families, sigma, enter, leave)
+
+
+@partial(jax.jit, static_argnums=0)
+def nodes(shape: Shape, lanes: tuple, entries: Entries) -> jax.Array:
+    """The root in a cell's disc at each of its nodes, by Halley's method; NaN if not found."""
+    varying, centre, outer = lanes
+    cells, size = varying[0].shape
+    terms = _terms(shape, *entries, jnp.stack(varying).reshape(len(varying), -1))
+    start, outer = Pair.of(jnp.repeat(centre, size)), jnp.repeat(outer, size)
+
+    def halley_step(terms: Terms, s: Pair) -> Pair:
+        value, slope, curvature = derivatives(terms, s, 2)[0]
+        inverse = slope.conj() / slope.norm2()
+        newton = value * inverse
+        return -newton / (1.0 - newton * curvature * inverse * 0.5)
+
+    def iterate(state: tuple) -> tuple:
+        s, _, steps = state
+        step = jax.vmap(halley_step, -1)(terms, s)
+        return s + step, step.norm2() / (SETTLED * outer) ** 2, steps + 1
+
+    root, unrest, _ = lax.while_loop(
+        lambda state: (state[1] > 1).any() & (state[2] < _MAX_NODE_STEPS),
+        iterate,
+        (start, jnp.full(cells * size, jnp.inf), 0),
+    )
+    is_found = (unrest <= 1) & ((root - start).norm2() < (0.95 * outer) ** 2)
+    return jnp.where(is_found, root.joined(), jnp.nan).reshape(cells, size)
