@@ -27,7 +27,7 @@ FORMAT = 1
 _UNFINISHED_WRITES = "*.partial"
 
 
-def _identity(
+def identify(
     system: Any, axes: dict[str, np.ndarray], quantity: str, method: str, settings: dict[str, Any]
 ) -> dict[str, str]:
     """What tells one sweep from another, keyed by the word for it in a message."""
@@ -66,7 +66,7 @@ def sweep_to_store(
     """
     root = Path(path).expanduser().absolute()
     shape = tuple(len(values) for values in axes.values())
-    identity = _identity(system, axes, quantity, method, settings)
+    identity = identify(system, axes, quantity, method, settings)
     require_same(repr(identity), "the processes were given different sweeps: make the same call")
     attributes = {
         "tdsjax_format": FORMAT,
