@@ -1,0 +1,108 @@
+"""A function as one flat list of operations, whose intermediate values can be looked at."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from tdsjax.model.kernels import mean_exp
+from tdsjax.numerics.errors import is_traced
+
+# Routines whose insides (pivoting, a series near zero) would look singular but are not.
+ENTIRE_CALLS = {"det", "_det", "expm", "sinc", "mean_exp"}
+INVERTING_CALLS = {"inv", "solve", "_solve"}
+
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+_LONGEST_UNROLLED = 256
+
+Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+
+
+def operation(equation: JaxprEqn) -> str:
+    """The name of the primitive, or of the routine that is kept whole."""
+    name = equation.primitive.name
+    return equation.params["name"] if name in ("jit", "pjit") else name
+
+
+def apply(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+    """The outputs of one operation."""
+    outputs = equation.primitive.bind(
+        *inputs, **equation.primitive.get_bind_params(equation.params)
+    )
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def read(values: dict, variable: Any) -> Any:
+    """The value of a variable or a literal."""
+    return variable.val if isinstance(variable, Literal) else values[variable]
+
+
+def run(program: Any, inputs: Sequence[Any], rule: Rule = apply) -> dict:
+    """The value of every variable of a jaxpr."""
+    jaxpr = getattr(program, "jaxpr", program)
+    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+    for equation in jaxpr.eqns:
+        outputs = rule(equation, [read(values, variable) for variable in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return values
+
+
+def flatten(function: Callable[..., jax.Array], shapes: tuple) -> Any:
+    """Trace ``function(s, *arguments)`` with its calls, short loops and branches written out."""
+    inputs = (jax.ShapeDtypeStruct((), complex), *shapes)
+    nested = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values), complex))(*inputs)
+    return jax.make_jaxpr(lambda *values: _inline(nested, values)[0])(*inputs)
+
+
+def _inline(program: Any, inputs: Sequence[Any]) -> list[Any]:
+    values = run(program, inputs, _expand)
+    return [read(values, variable) for variable in getattr(program, "jaxpr", program).outvars]
+
+
+def _expand(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+    name, options = equation.primitive.name, equation.params
+    if not any(jnp.iscomplexobj(value) for value in inputs) and name != "pow":
+        # Free of s. A custom derivative has to stay, but a constant exponent has to be seen.
+        if name == "convert_element_type" and not is_traced(inputs):
+            return [np.asarray(inputs[0], options["new_dtype"])]
+        return apply(equation, inputs)
+    if operation(equation) == "tdsjax_window":
+        s, width, shift = inputs
+        return [jax.jit(mean_exp)(width * (s + shift))]
+    if name in _CALLS and operation(equation) not in ENTIRE_CALLS | INVERTING_CALLS:
+        return _inline(options.get("jaxpr") or options["call_jaxpr"], inputs)
+    if name == "cond":
+        cases = [_inline(branch, inputs[1:]) for branch in options["branches"]]
+        return [lax.select_n(inputs[0], *outputs) for outputs in zip(*cases, strict=True)]
+    if name == "scan" and 0 < options["length"] <= _LONGEST_UNROLLED:
+        return _unroll(options, inputs)
+    if name == "polynomial":
+        value = jnp.zeros_like(inputs[0])
+        for coef in inputs[:0:-1]:
+            value = value * inputs[0] + coef
+        return [value]
+    if name == "pow" and not is_traced(inputs[1]) and np.ndim(inputs[1]) == 0:
+        exponent = complex(np.asarray(inputs[1]))
+        if exponent.imag == 0 and exponent.real.is_integer():
+            return [lax.integer_pow(inputs[0], int(exponent.real))]
+    return apply(equation, inputs)
+
+
+def _unroll(options: dict, inputs: list[Any]) -> list[Any]:
+    if "num_consts" in options:
+        fixed, carried = options["num_consts"], options["num_carry"]
+    else:
+        fixed, carried = (len(part) for part in options["ft_in"].unpack()[:2])
+    carry, rows = inputs[fixed : fixed + carried], []
+    direction = -1 if options["reverse"] else 1
+    for index in range(options["length"])[::direction]:
+        items = [jnp.asarray(sequence)[index] for sequence in inputs[fixed + carried :]]
+        outputs = _inline(options["jaxpr"], [*inputs[:fixed], *carry, *items])
+        carry = outputs[:carried]
+        rows.append(outputs[carried:])
+    return [*carry, *(jnp.stack(column[::direction]) for column in zip(*rows, strict=True))]
