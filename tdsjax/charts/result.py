@@ -1,8 +1,9 @@
 """The result of a sweep over a grid of parameters."""
 
 import math
+import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +37,16 @@ def column_names(axes: Iterable[str]) -> list[str]:
                 name += "_"
             names[position] = name
     return names
+
+
+def describe(system: Any, varied: Container[str]) -> str:
+    """A system's description, with the values of the scalar parameters that are held fixed."""
+    held = [
+        f"{name} = {value:.10g}"
+        for name, value in system.params.items()
+        if name not in varied and isinstance(value, numbers.Number)
+    ]
+    return ", ".join([system.description, *held])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

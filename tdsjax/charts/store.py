@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from tdsjax.charts.hosts import Block, Fields, extent, gather, require_same, together, turns
-from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names
+from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names, describe
 from tdsjax.charts.stored_array import StoredArray, tiling
 from tdsjax.numerics.errors import TdsError, warn_uncertified
 
@@ -73,7 +73,7 @@ def sweep_to_store(
         "axes": list(axes),
         "quantity": quantity,
         "method": method,
-        "description": system.description,
+        "description": describe(system, axes),
         "identity": identity,
         "block": extent(blocks[0], shape),
         "finished": False,

@@ -13,7 +13,7 @@ from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_f
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.methods import estimate
 from tdsjax.charts.pointwise import Nodes
-from tdsjax.charts.result import BLANKS, FIELDS, Chart
+from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
 from tdsjax.model.system import System, as_system
@@ -103,12 +103,7 @@ def chart(
             f"{doubtful:,} of the chart's {math.prod(shape):,} nodes are not certified, so a root "
             "may have been missed there. The array chart.certified shows which."
         )
-    fixed = [
-        f"{name} = {value:g}"
-        for name, value in system.params.items()
-        if name not in axes and np.ndim(value) == 0 and not isinstance(value, str | None)
-    ]
-    description = ", ".join([system.description, *fixed])
+    description = describe(system, axes)
     return Chart(axes, **fields, method=method, description=description, system=system)
 
 
