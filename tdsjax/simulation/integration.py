@@ -63,17 +63,23 @@ def _loaded_chain(samples: jax.Array, delays: jax.Array, span: jax.Array, order:
     return _Chain(links, links / span, taps, jnp.concatenate([samples, slopes][:order]))
 
 
-def _unresolved_share(rates: jax.Array, x: jax.Array, duration: jax.Array, order: int) -> jax.Array:
+def _unresolved_share(
+    readings: jax.Array, rates: jax.Array, x: jax.Array, duration: jax.Array, order: int
+) -> jax.Array:
     """A relative error for the case that the chains agree only because both damp an oscillation.
 
-    ``rates`` (3, probes, n) is the right-hand side with the delayed states of the finer chain, of
-    the coarser, and of the solution ``x`` itself. The part of the finer chain's defect that the
-    difference of the chains does not explain is taken to add up over the whole duration.
+    ``readings`` (3, probes, delays, n) holds the delayed states from the finer chain, from the
+    coarser and from the solution ``x`` itself; ``rates`` (3, probes, n) the right-hand side with
+    each. A defect that the difference of the chains does not explain counts if it is large in both.
     """
-    difference, defect = jnp.abs(rates[1:] - rates[0]).mean(axis=1)
     size = jnp.abs(x).max(axis=0)
-    unexplained = jnp.maximum(defect - (3 - order) * difference, 0)
-    return (unexplained * duration / jnp.where(size > 0, size, jnp.inf)).max()
+
+    def unexplained(values: jax.Array) -> jax.Array:
+        difference, defect = jnp.abs(values[1:] - values[0]).mean(axis=1)
+        excess = jnp.maximum(defect - (3 - order) * difference, 0)
+        return (excess / jnp.where(size > 0, size, jnp.inf)).max()
+
+    return jnp.minimum(10 * unexplained(readings), duration * unexplained(rates))
 
 
 def _solve(flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: bool) -> jax.Array:
@@ -146,14 +152,10 @@ def integrate(
     equation, past, duration, found = lax.stop_gradient((equation, past, duration, found))
     x = found[:, 0]
     true = jnp.where(earlier[:, None] < times[0], past.probed, x[at_earlier])
-    readings = [
-        *jnp.split(found[at_probes, 2:], 2, axis=1),
-        true.reshape(len(probes), -1, x.shape[1]),
-    ]
-    rates = jax.vmap(jax.vmap(equation.rate), (None, None, 0))(
-        probes, x[at_probes], jnp.stack(readings)
-    )
-    share = _unresolved_share(rates, x, duration, order) + 100 * _RELATIVE_TOLERANCE
+    true = true.reshape(len(probes), -1, x.shape[1])
+    readings = jnp.stack([*jnp.split(found[at_probes, 2:], 2, axis=1), true])
+    rates = jax.vmap(jax.vmap(equation.rate), (None, None, 0))(probes, x[at_probes], readings)
+    share = _unresolved_share(readings, rates, x, duration, order) + 100 * _RELATIVE_TOLERANCE
     # The difference is at least the finer chain's error once halving h shrinks the error enough.
     error = lax.cummax((3 - order) * jnp.abs(x - found[:, 1]) + share * jnp.abs(x), axis=0)
 

@@ -153,11 +153,11 @@ def _warn_if_poor(response: Response, links: int) -> None:
     failed = np.isnan(values).reshape(len(times), -1).any(axis=1)
     if failed.any():
         warn_uncertified(
-            f"The solver gave up before t = {times[failed.argmax()]:g}, and the values are NaN from "
-            "there. The solution may blow up; if it does not, try stiff=True or a shorter time."
+            f"The solver gave up before t = {times[failed.argmax()]:g}, so later values are NaN. "
+            "The solution may blow up; if it does not, try stiff=True or a shorter time."
         )
-    elif not error.max() <= _POOR_ACCURACY * np.abs(values).max():
+    elif not error.max() <= _POOR_ACCURACY * (size := np.abs(values).max()):
         warn_uncertified(
-            f"The estimated error is {error.max():.2g}, for values up to {np.abs(values).max():.2g}. "
+            f"The estimated error is {error.max():.2g}, for values up to {size:.2g}. "
             f"Raise links from {links}; a chaotic solution can be followed only for a short time."
         )

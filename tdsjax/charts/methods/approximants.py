@@ -128,7 +128,7 @@ def tustin(coefs: jax.Array, delays: jax.Array, centre: jax.Array, degree: int) 
 def default_degree(method: str, rows: int, powers: int) -> int:
     """The degree of the Taylor polynomial, or the number of watched roots of the other.
 
-    The paper's degree n + L is raised where it is low, for it then sees no root but the one followed.
+    The paper's degree n + L is raised where it is so low as to show only the root followed.
     """
     return max(rows + powers - 2, _LEAST_TAYLOR_DEGREE) if method == "taylor" else _TUSTIN_WATCHED
 
