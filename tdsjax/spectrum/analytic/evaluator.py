@@ -83,9 +83,16 @@ class AnalyticEvaluator:
         radius = jnp.where(is_known.any() & (lasting < 1), 2 * loud, jnp.inf)
         return jnp.maximum(jnp.where(self.is_power, radius, 0.0), self.settled)
 
-    def sweep(self, sigma: jax.Array) -> Sweep:
+    line_radius = radius
+
+    def leftmost(self) -> jax.Array:
+        """No root lies left of this. A delay brings roots arbitrarily far left."""
+        is_finite = self.is_power & (self.delay * self.settled < 1e-6)
+        return jnp.where(is_finite, -8 * self.settled, -jnp.inf)
+
+    def sweep(self, sigma: jax.Array, radius: jax.Array | None = None) -> Sweep:
         """Count inside a contour, and make sure that a larger one holds no more."""
-        inner = 2 * self.radius(sigma) + jnp.abs(sigma)
+        inner = 2 * (self.radius(sigma) if radius is None else radius) + jnp.abs(sigma)
         end, indent = self._keyhole()
         foot, lift = jnp.maximum(sigma, end + indent), jnp.where(sigma < end + indent, indent, 0.0)
         knee, top, outer = sigma + 1j * lift, sigma + 1j * inner, sigma + 1.5j * inner
@@ -187,5 +194,5 @@ def analytic_evaluator(form: Analytic) -> AnalyticEvaluator:
     ladder = jnp.asarray(_LADDER, complex)
     samples = jax.vmap(partial(sample, structure, arguments))(ladder)
     settling = _settling(jax.vmap(found.points.smoothed)(samples, ladder))
-    delay = wave_rate(structure, arguments)
+    delay = jnp.where((samples.swing > 0).any(), wave_rate(structure, arguments), 0.0)
     return AnalyticEvaluator(form, structure, arguments, found, delay, *settling)

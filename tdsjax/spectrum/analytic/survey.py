@@ -25,7 +25,7 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
 
 
 class Points(NamedTuple):
-    """The zeros of the denominators. Near each, the function is replaced by its Taylor series."""
+    """The zeros of denominators and radicands. Near each, the function is replaced by its Taylor series."""
 
     places: jax.Array
     orders: jax.Array  # (points, parts): of the poles; zero where the singularity is removable
@@ -126,7 +126,7 @@ def _candidates(structure: Structure, fractions: Fractions) -> tuple[Zeros, np.n
         top = fractions.of(factor.variable)[0]
         zeros = pencil_zeros(*top) if factor.through == "det" else polynomial_zeros(top)
         found.append((zeros, factor in structure.essential))
-    for cut in structure.watched[1]:
+    for cut in structure.cuts:
         if structure.kind(cut.variable) <= RATIONAL:
             top, bottom = (power(part, cut.power) for part in fractions.of(cut.variable))
             argument = add(multiply([cut.offset], bottom), multiply([cut.factor], top))

@@ -110,11 +110,14 @@ class KernelEvaluator(ScalarEvaluator):
     def longest_delay(self) -> jax.Array:
         return longest_span(self.factors)
 
-    def sweep(self, sigma: jax.Array) -> Sweep:
+    def line_radius(self, sigma: jax.Array) -> jax.Array:
+        return self.radius(sigma)
+
+    def sweep(self, sigma: jax.Array, radius: jax.Array | None = None) -> Sweep:
         for lag in lags_of(self.factors):
             is_on_pole = (lag.order > 0) & (jnp.abs(sigma + lag.rate) < 1e-12 * lag.rate)
             sigma = jnp.where(is_on_pole, (1e-12 - 1) * lag.rate, sigma)
-        return super().sweep(sigma)
+        return super().sweep(sigma, radius)
 
     def close(
         self, line: Marched, sigma: jax.Array, height: jax.Array, degree: jax.Array, lead: Pair
