@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tdsjax.spectrum.roots.probe import Probe
+from tdsjax.spectrum.roots.segments import angles_along, spread
 
 Region = tuple[float, float, float, float]
 """re_min, re_max, im_min, im_max."""
 
 GOLDEN = (5**0.5 - 1) / 2
-_PIECE = 3.0  # length of the segments marched side by side, times the longest delay
-_MOST_PIECES_ACROSS = 64  # along the real direction f does not oscillate, and steps grow
 
 
 class Boxes(NamedTuple):
@@ -29,25 +28,24 @@ class Boxes(NamedTuple):
         return Boxes(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For counts (2, 3): the owners (0, 0, 1, 1, 1) and the ranks (0, 1, 0, 1, 2)."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+def place(probe: Probe, boxes: Boxes, share: np.ndarray) -> np.ndarray:
+    """The point of each box that lies these shares, real and imaginary, of the way across it.
 
+    A stiff system has a huge box with a few roots near the origin, so far out the scale is
+    logarithmic.
+    """
+    if not probe.delay:
+        size = boxes.high - boxes.low
+        return boxes.low + size.real * share.real + 1j * size.imag * share.imag
+    unit = 16 * (boxes.count + 1) / probe.delay
 
-def angles_along(probe: Probe, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """The change of the argument along segments of any length; NaN where one meets a root."""
-    span = stops - starts
-    rate = probe.delay / _PIECE if probe.batch > 1 else probe.delay / (16 * _PIECE)
-    across = np.minimum(np.abs(span.real) * rate, _MOST_PIECES_ACROSS)
-    pieces = 1 + (np.abs(span.imag) * rate + across).astype(int)
-    if not np.any(pieces > 1):
-        return probe.turns(starts, stops)
-    owner, rank = spread(pieces)
-    firsts = starts[owner] + span[owner] * (rank / pieces[owner])
-    lasts = np.roll(firsts, -1)
-    lasts[np.cumsum(pieces) - 1] = stops
-    return np.bincount(owner, probe.turns(firsts, lasts), len(starts))
+    def along(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
+        first, last = np.arcsinh(low / unit), np.arcsinh(high / unit)
+        warped = unit * np.sinh(first + share * (last - first))
+        return np.where(last - first > 1, warped, low + share * (high - low))
+
+    re = along(boxes.low.real, boxes.high.real, share.real)
+    return re + 1j * along(boxes.low.imag, boxes.high.imag, share.imag)
 
 
 def _from_edges(low: np.ndarray, high: np.ndarray, edges: np.ndarray) -> Boxes:
@@ -75,14 +73,15 @@ def _slice(probe: Probe, boxes: Boxes, attempt: int) -> tuple[Boxes, np.ndarray]
     size = boxes.high - boxes.low
     stacked = (size.imag > size.real) != (attempt % 3 == 2)
     aspect = np.where(stacked, size.imag / size.real, size.real / size.imag)
-    slices = np.clip(np.round(aspect), 2 + attempt, np.maximum(4 + attempt, boxes.count / 4))
+    slices = np.clip(np.round(aspect), 2 + attempt, np.maximum(4 + attempt, boxes.count // 4))
     parent, rank = spread(slices.astype(int) + 1)
     last = rank == slices[parent]
     inner = (rank > 0) & ~last
     # Uneven cuts miss the real axis and the round numbers where roots like to lie.
     share = (rank + inner * 0.4 * ((GOLDEN * (attempt + 1)) % 1 - 0.5)) / slices[parent]
     low, high, stacked = boxes.low[parent], boxes.high[parent], stacked[parent]
-    at = np.where(last, high, low + (high - low) * share)
+    at = place(probe, boxes.take(parent), share * (1 + 1j))
+    at = np.where(inner, at, np.where(last, high, low))
     near = np.where(stacked, low.real + 1j * at.imag, at.real + 1j * low.imag)
     far = np.where(stacked, high.real + 1j * at.imag, at.real + 1j * high.imag)
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdsjax.spectrum.roots.boxes import Boxes, count_boxes, spread
+from tdsjax.spectrum.roots.boxes import Boxes, count_boxes
 from tdsjax.spectrum.roots.probe import Probe
+from tdsjax.spectrum.roots.segments import spread
 
 TIGHT = 2.0**-38
 """The half-width of the first square tried, relative to the root."""

@@ -6,7 +6,7 @@ their count are cut up and seeded again, so the counts drive the search and also
 
 import numpy as np
 
-from tdsjax.spectrum.roots.boxes import GOLDEN, Boxes, split_boxes, spread
+from tdsjax.spectrum.roots.boxes import GOLDEN, Boxes, place, split_boxes
 from tdsjax.spectrum.roots.enclosures import (
     NO_ROOTS,
     TIGHT,
@@ -17,6 +17,7 @@ from tdsjax.spectrum.roots.enclosures import (
     without_repeats,
 )
 from tdsjax.spectrum.roots.probe import SETTLED, Probe
+from tdsjax.spectrum.roots.segments import spread
 
 _ROUNDS = 200
 _SEARCH_STEPS = 12
@@ -38,10 +39,8 @@ def _seeds(probe: Probe, boxes: Boxes, missing: np.ndarray) -> tuple[np.ndarray,
     number = (wanted * (total + -total % probe.batch) / total).astype(int)
     box, rank = spread(number)
     along, across = (rank + 0.5) / number[box], (rank * GOLDEN + 0.45) % 1
-    size = size[box]
-    tall = size.imag > size.real
-    x, y = np.where(tall, across, along), np.where(tall, along, across)
-    return boxes.low[box] + x * size.real + 1j * y * size.imag, box
+    share = np.where((size.imag > size.real)[box], across + 1j * along, along + 1j * across)
+    return place(probe, boxes.take(box), share), box
 
 
 def _converge(

@@ -6,13 +6,19 @@ from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.roots.boxes import Region
 from tdsjax.spectrum.roots.extent import is_polynomial, right_limit
 from tdsjax.spectrum.roots.probe import LINES, Probe
-from tdsjax.spectrum.roots.search import Found, is_regular, periods, roots_in, surround
+from tdsjax.spectrum.roots.search import Found, contours, is_regular, periods, roots_in
 
 _SPARE_PERIODS = 2000  # how far up the frequency axis to look beyond the roots asked for
 
 
 def half_plane(line: float) -> Region:
     return line, np.inf, -np.inf, np.inf
+
+
+def first_of(probe: Probe, found: Found, n: int) -> Found:
+    """The n rightmost, and one more if that completes a conjugate pair."""
+    unpaired = probe.is_real and len(found.values) > n and found.values[n - 1].imag > 0
+    return found.take(slice(n + int(unpaired)))
 
 
 def _bounded(probe: Probe, line: float) -> Region:
@@ -22,7 +28,7 @@ def _bounded(probe: Probe, line: float) -> Region:
 
 def _count(probe: Probe, line: float) -> float:
     """Roughly how many roots lie right of a line; NaN if they cannot be counted."""
-    box = surround(probe, _bounded(probe, line))
+    box = next(contours(probe, _bounded(probe, line)), None)
     return np.nan if box is None else box.count[0] * (2 if probe.is_real else 1)
 
 
@@ -39,13 +45,16 @@ def _step_left(probe: Probe, line: float, step: float, budget: float) -> float |
 
 
 def _first_line(probe: Probe, unit: float) -> float:
-    """A line with a regular half-plane to its right, as near the imaginary axis as may be."""
+    """A line near the imaginary axis whose half-plane is regular and not needlessly tall."""
     line = max(probe.floor + unit / 2, unit / 16)
     for _ in range(60):
-        radius = probe.radius(line)
-        if np.isfinite(radius) and is_regular(probe, (line, max(line, radius), -radius, radius)):
+        further = 2 * line + (2 / probe.delay if probe.delay else 0.0)
+        radius, smaller = probe.radii(np.array([line, further])).tolist()
+        is_dear = periods(probe, radius) > _SPARE_PERIODS and smaller < radius / 2
+        region = (line, max(line, radius), -radius, radius)
+        if np.isfinite(radius) and not is_dear and is_regular(probe, region):
             return line
-        line *= 2
+        line = further
     raise TdsError("no bound on the roots of this function is known; give region= instead of n=")
 
 
@@ -53,15 +62,15 @@ def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
     """The roots right of some line, at least n distinct ones if they exist, and else why not."""
     if is_polynomial(probe.form) and not getattr(probe.form, "kernels", ()):
         return roots_in(probe, half_plane(-np.inf)), ""
-    step = 1 / probe.delay if probe.delay else 1.0
+    rates = (probe.radius(0.0), 1 / probe.delay if probe.delay else np.inf)
+    step = min((rate for rate in rates if 0 < rate < np.inf), default=1.0)
     line = _first_line(probe, step)
-    step = min(step, probe.radius(line)) or step
     above, wanted = max(line, _bounded(probe, line)[1]), n
     limit = max(4 * n + _SPARE_PERIODS, 4 * periods(probe, probe.radius(line)))
-    for _ in range(100):
+    for _ in range(200):
         count = _count(probe, line)
         # Counting is cheaper than locating, so shed a large surplus first.
-        for _ in range(6):
+        for _ in range(12):
             if not count > 2 * wanted + probe.batch:
                 break
             middle = (line + above) / 2
@@ -78,7 +87,8 @@ def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
         lower = None if np.isnan(count) else _step_left(probe, line, step, budget)
         if lower is None:
             break
-        above, line, step = line, lower, 2 * (line - lower)
+        growth = 8 if 0 < 16 * (line - lower) * probe.delay < 1 else 2
+        above, line, step = line, lower, growth * (line - lower)
 
     found = roots_in(probe, half_plane(line))
     if len(found.values) >= n:
@@ -88,5 +98,7 @@ def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
         if np.isfinite(probe.floor)
         else "the function has a singularity, or its roots cannot be bounded"
     )
-    reason = f"only {len(found.values)} roots lie right of Re s = {line:.10g}; beyond it {obstacle}"
-    return found, reason
+    return (
+        found,
+        f"{len(found.values)} roots lie right of Re s = {line:.10g}, and beyond it {obstacle}",
+    )

@@ -13,7 +13,11 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.numerics.batching import run_batches
+from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.scalar import ScalarEvaluator, bounded_sample
+from tdsjax.spectrum.terms import overflow_shift
 
 LINES = 8
 """How many vertical lines one call of ``Probe.radii`` takes."""
@@ -21,15 +25,19 @@ LINES = 8
 SETTLED = 2.0**-44
 """A Newton correction this small, relative to the root, ends the iteration."""
 
+_SAMPLE_BATCH = 1024
+
 
 def _size(z: jax.Array) -> jax.Array:
     return jnp.abs(z.real) + jnp.abs(z.imag)
 
 
 @jax.jit
-def _traits(form: Form) -> jax.Array:
+def _traits(form: Form) -> tuple[Form, jax.Array]:
+    """Also hands back the form on the device, at a tenth of the cost of ``device_put``."""
     evaluator = evaluator_of(form)
-    return jnp.array([evaluator.longest_delay(), evaluator.certifies], dtype=float)
+    can_sample = isinstance(evaluator, ScalarEvaluator)
+    return form, jnp.array([evaluator.longest_delay(), evaluator.certifies, can_sample], float)
 
 
 @jax.jit
@@ -39,9 +47,28 @@ def _bounds(form: Form, lines: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _turns(form: Form, lanes: jax.Array) -> jax.Array:
-    turn = jax.vmap(evaluator_of(form).turn)(lanes[0], lanes[1])
-    return jnp.where(turn.ok, turn.angle, jnp.nan)[None]
+def _turns(ends: tuple[jax.Array, jax.Array], form: Form) -> jax.Array:
+    turn = jax.vmap(evaluator_of(form).turn)(*ends)
+    return jnp.where(turn.ok, turn.angle, jnp.nan)
+
+
+@jax.jit
+def _samples(form: Form, lanes: jax.Array) -> jax.Array:
+    """Without the loop of ``turn`` this compiles and runs several times faster."""
+    evaluator = evaluator_of(form)
+    assert isinstance(evaluator, ScalarEvaluator)
+
+    def sample(s: Pair, span: Pair) -> tuple[jax.Array, ...]:
+        reach, shift = abs(span), overflow_shift(evaluator.terms, s.re)
+        direction = choose(reach > 0, span / reach, Pair(0.0, 1.0))
+        values, plain = evaluator.values(s, 2, shift)
+        bounds = evaluator.bounds(s, direction, reach, shift)
+        found = bounded_sample(values, plain, bounds, s, direction, reach)
+        # Only the bounds of a point alone give the true rounding error there.
+        needed = jnp.where(reach > 0, reach / found.step, jnp.where(found.blocked, -1.0, 0.0))
+        return values[0].re, values[0].im, needed
+
+    return jnp.stack(jax.vmap(sample)(Pair(lanes[0], lanes[1]), Pair(lanes[2], lanes[3])))
 
 
 @jax.jit
@@ -90,9 +117,8 @@ class Probe:
         self.form = form
         self.is_real = form.is_real
         self.batch = _batch_size(form)
-        self._on_device = jax.device_put(form)
-        delay, certifies = np.asarray(_traits(self._on_device))
-        self.delay, self.certifies = float(delay), bool(certifies)
+        self._on_device, traits = _traits(form)
+        self.delay, self.certifies, self.can_sample = np.asarray(traits).tolist()
 
     @cached_property
     def floor(self) -> float:
@@ -109,7 +135,19 @@ class Probe:
 
     def turns(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """The change of the argument of f along each segment; NaN where it meets a root."""
-        return self._run(_turns, np.stack([starts, stops]), 1)[0]
+        return run_batches(_turns, (starts, stops), self._on_device, batch=self.batch)
+
+    def samples(self, points: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The argument of f at each point, and how many safe steps its span is long.
+
+        The argument is NaN where f overflows or, if the span is zero, is lost in rounding error.
+        """
+        lanes = np.array([points.real, points.imag, spans.real, spans.imag])
+        re, im, needed = self._run(_samples, lanes, _SAMPLE_BATCH)
+        phase = np.where(
+            np.isfinite(re) & np.isfinite(im) & (needed != -1), np.arctan2(im, re), np.nan
+        )
+        return phase, np.where(np.isnan(needed), np.inf, needed)
 
     def newton(
         self, guesses: np.ndarray, drifts: np.ndarray, reaches: np.ndarray, steps: int
@@ -119,9 +157,10 @@ class Probe:
         Returns:
             The iterate with the smallest correction f/f', and that correction.
         """
-        lanes = np.empty((4, len(guesses)), dtype=complex)
-        lanes[0], lanes[1], lanes[2], lanes[3] = guesses, drifts, reaches, steps
-        points, corrections = self._run(_newton, lanes, 2)
+        if not len(guesses):
+            return guesses, guesses
+        lanes = np.array([guesses, drifts, reaches, np.full(len(guesses), steps)], dtype=complex)
+        points, corrections = self._run(_newton, lanes, self.batch)
         return points, corrections
 
     def corrections(self, points: np.ndarray) -> np.ndarray:
@@ -130,13 +169,10 @@ class Probe:
         unused = np.zeros(len(flat))
         return self.newton(flat, unused, unused, 1)[1].reshape(points.shape)
 
-    def _run(self, kernel: Callable[..., jax.Array], lanes: np.ndarray, rows: int) -> np.ndarray:
+    def _run(self, kernel: Callable[..., jax.Array], lanes: np.ndarray, batch: int) -> np.ndarray:
+        """Like ``run_batches``, for kernels so quick that starting threads would dominate."""
         size = lanes.shape[1]
-        if size == 0:
-            return np.empty((rows, 0))
-        padded = lanes[:, np.minimum(np.arange(size + -size % self.batch), size - 1)]
-        parts = [
-            kernel(self._on_device, padded[:, first : first + self.batch])
-            for first in range(0, size, self.batch)
-        ]
+        padded = np.empty((len(lanes), size + -size % batch), lanes.dtype)
+        padded[:, :size], padded[:, size:] = lanes, lanes[:, -1:]
+        parts = [kernel(self._on_device, padded[:, i : i + batch]) for i in range(0, size, batch)]
         return np.concatenate([np.asarray(part) for part in parts], axis=1)[:, :size]

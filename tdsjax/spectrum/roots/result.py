@@ -12,7 +12,7 @@ from tdsjax.model.system import as_system, form_of
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.roots.boxes import Region
-from tdsjax.spectrum.roots.leading import half_plane, leading_roots
+from tdsjax.spectrum.roots.leading import first_of, half_plane, leading_roots
 from tdsjax.spectrum.roots.probe import Probe
 from tdsjax.spectrum.roots.search import MAX_ROOTS, roots_in
 
@@ -67,12 +67,31 @@ def _checked_region(region: Any) -> Region:
     return left, right, bottom, top
 
 
-def checked_number_of_roots(n: Any) -> int:
+def checked_choice(region: Any, right_of: Any, n: Any) -> Region | int:
+    """The region that the arguments describe, or the number of rightmost roots."""
+    if sum(choice is not None for choice in (region, right_of, n)) != 1:
+        raise TdsError(
+            "say which roots with exactly one of region=(re_min, re_max, im_min, im_max), "
+            "right_of= and n="
+        )
+    if region is not None:
+        return _checked_region(region)
+    if right_of is not None:
+        line = float(_real_numbers(right_of, (), "right_of must be a real number"))
+        return half_plane(min(line, np.finfo(float).max))
     if not isinstance(n, numbers.Integral) or isinstance(n, bool) or n < 1:
         raise TdsError(f"n must be a positive integer, but it is {n!r}")
     if n > MAX_ROOTS // 2:
         raise TdsError(f"n = {n} is over the limit of {MAX_ROOTS // 2:,} rightmost roots")
     return int(n)
+
+
+def refuse_traced(name: str, *arguments: Any) -> None:
+    if is_traced(arguments):
+        raise TdsError(
+            f"{name} cannot run under jit, vmap or grad, because the number of roots depends on "
+            "the values; spectral_abscissa and count_unstable can"
+        )
 
 
 def roots(
@@ -104,31 +123,19 @@ def roots(
         >>> tds.roots(tds.system("s - 0.5 + exp(-s)"), n=2).values.round(4)
         array([-0.1629+0.9725j, -0.1629-0.9725j])
     """
-    if sum(choice is not None for choice in (region, right_of, n)) != 1:
-        raise TdsError(
-            "say which roots with exactly one of region=(re_min, re_max, im_min, im_max), "
-            "right_of= and n="
-        )
-    if is_traced((system, region, right_of, n)):
-        raise TdsError(
-            "roots cannot run under jit, vmap or grad, because the number of roots depends on "
-            "the values; spectral_abscissa and count_unstable can"
-        )
-    if right_of is not None:
-        line = float(_real_numbers(right_of, (), "right_of must be a real number"))
-        region = half_plane(min(line, np.finfo(float).max))
-    form = form_of(as_system(system))
-    if region is not None:
-        region = _checked_region(region)
-        found = roots_in(Probe(form), region)
-    else:
-        n = checked_number_of_roots(n)
-        found, obstacle = leading_roots(Probe(form), n)
+    refuse_traced("roots", system, region, right_of, n)
+    choice = checked_choice(region, right_of, n)
+    probe = Probe(form_of(as_system(system)))
+    if isinstance(choice, int):
+        found, obstacle = leading_roots(probe, choice)
         if obstacle:
             raise TdsError(f"the {n} rightmost roots cannot be given: {obstacle}; use region=")
-        unpaired = form.is_real and len(found.values) > n and found.values[n - 1].imag > 0
-        found = found.take(slice(n + int(unpaired)))
+        found = first_of(probe, found, choice)
         region = half_plane(float(np.min(found.values.real, initial=np.inf)))
+    else:
+        found, region = roots_in(probe, choice), choice
     if found.doubt:
         warn_uncertified(f"roots may be missing: {found.doubt}")
-    return Roots(found.values, found.multiplicities, found.errors, not found.doubt, region, form)
+    return Roots(
+        found.values, found.multiplicities, found.errors, not found.doubt, region, probe.form
+    )
