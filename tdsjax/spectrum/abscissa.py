@@ -4,6 +4,7 @@ Each round polishes the hints of the last sweep, then sweeps a line just right o
 count of zero ends the search. Where no root is in sight, the line is moved by bisection.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +12,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from tdsjax.model.forms import Form
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.spectrum.count import branch_point, is_valid, natural_rate
-from tdsjax.spectrum.evaluator import Evaluator
+from tdsjax.spectrum.evaluator import MAX_STEPS, Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
 
 MAX_ROUNDS = 120
 
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
 _CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
-_CHAIN_TURNS = 2e4  # the same for the last sweep towards a neutral chain
-_CHAIN_TOLERANCE = 1e-6
+_CHAIN_SHARE = 5e-3  # the same near a neutral chain, as a share of a march's samples
+_CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to the natural rate
+_CHAIN_TOLERANCE = 1e-6  # the same where that line is not affordable
 
 
 class Rightmost(NamedTuple):
@@ -37,10 +40,12 @@ class _Search(NamedTuple):
     hints: jax.Array
     low: jax.Array  # a line with roots to its right, or one that could not be swept
     high: jax.Array  # a line with none
+    radius: jax.Array  # of the sweep along that line
     widening: jax.Array  # of the gap, past the blur of a multiple root
     stride: jax.Array
     failures: jax.Array
     rounds: jax.Array
+    is_spent: jax.Array  # no closer sweep towards a chain is worth its cost
     finished: jax.Array
 
 
@@ -50,6 +55,16 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     has_chain = floor > branch_point(evaluator)
     home = jnp.where(has_chain, jnp.maximum(floor + 0.05 / delay, 0.0), jnp.maximum(floor, 0.0))
     rate = natural_rate(evaluator, home)
+    line_radius = getattr(evaluator, "line_radius", None)
+    leftmost = getattr(evaluator, "leftmost", lambda: -jnp.inf)()
+    chain_turns = _CHAIN_SHARE * getattr(evaluator, "max_samples", MAX_STEPS)
+    beside_chain = jnp.where(has_chain, floor + _CHAIN_GAP * rate, floor)
+
+    def is_chain_bound(root: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        """Whether it is the chain that keeps the sweeps from coming closer to the best root."""
+        distance = high - floor
+        is_near = (jnp.maximum(root.real, low) < floor + distance / 16) & (distance * delay < 0.02)
+        return has_chain & (is_near | (distance <= _CHAIN_TOLERANCE * rate))
 
     def gap_beside(root: jax.Array, widening: jax.Array) -> jax.Array:
         size = jnp.where(root.real > floor, jnp.abs(root), jnp.abs(floor))
@@ -60,34 +75,42 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         has_moved = root.real > state.root.real + gap_beside(state.root, state.widening)
         widening = jnp.where(has_moved, 1.0, state.widening)
         gap = gap_beside(root, widening)
-        target = jnp.maximum(root.real, floor) + gap
-        aims = target > state.low
-        sigma = _affordable(
-            evaluator,
-            jnp.where(aims, target, _exploring_line(state, home)),
-            jnp.where(state.high < jnp.inf, state.high, home),
+        target = jnp.maximum(root.real, beside_chain) + gap
+        aims = (target > state.low) & ((state.rounds > 0) | (root.real > floor) | ~has_chain)
+        # The hints of the last sweep towards a chain may still have led to a root beyond it.
+        stops = state.is_spent & is_chain_bound(root, state.low, state.high)
+        anchor = jnp.where(state.high < jnp.inf, state.high, home)
+        nears_chain = has_chain & ((anchor - floor) * delay < 0.5)
+        turns = jnp.where(nears_chain, jnp.maximum(chain_turns, _CHEAP_TURNS), _CHEAP_TURNS)
+        sigma, radius = _affordable(
+            line_radius or evaluator.radius,
+            jnp.where(stops, jnp.nan, jnp.where(aims, target, _exploring_line(state, home))),
+            anchor,
+            jnp.where(nears_chain, 12, 4) * state.radius + turns / delay,
+            nears_chain,
         )
-        sweep = evaluator.sweep(sigma)
-        failed = (sweep.count == UNDECIDED) & ~sweep.blocked
+        sweep = evaluator.sweep(sigma, *([radius] if line_radius else []))
+        failed = (sweep.count == UNDECIDED) & ~sweep.blocked & ~stops
         is_low = (sweep.count > 0) | failed | (sweep.blocked & ~aims)
         low = jnp.where(is_low, sigma - jnp.where(sweep.blocked, gap, 0.0), state.low)
         high = jnp.where(sweep.count == 0, jnp.minimum(sigma, state.high), state.high)
-        radius = evaluator.radius(sigma)
-        is_rootless = (sweep.count == 0) & (radius == 0) & (sigma <= 0) & (floor == -jnp.inf)
+        is_rootless = (sweep.count == 0) & (floor == -jnp.inf)
+        is_rootless &= (radius == 0) & (sigma <= 0) | (sigma < leftmost)
         high = jnp.where(is_rootless, -jnp.inf, high)
-        is_spent = has_chain & (root.real <= floor) & (sweep.count == 0)
-        is_spent &= radius * delay > _CHAIN_TURNS
+        is_spent = (radius * delay > chain_turns / 2) | (high - floor <= _CHAIN_TOLERANCE * rate)
         failures = state.failures + failed
         return _Search(
             root,
             sweep.hints,
             low,
             high,
+            jnp.where(high < state.high, radius, state.radius),
             jnp.where(sweep.blocked, 16 * widening, widening),
             jnp.where(aims | (state.rounds == 0), state.stride, 2 * state.stride),
             failures,
             state.rounds + 1,
-            (high <= target) | (high - low <= gap) | is_spent | (failures > 2),
+            is_spent & (sweep.count == 0),
+            (high <= target) | (high - low <= gap) | stops | (failures > 2),
         )
 
     infinity = jnp.full((), jnp.inf)
@@ -97,10 +120,12 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         jnp.stack([guess, guess]),
         -infinity,
         infinity,
+        evaluator.radius(home),
         jnp.ones(()),
         rate,
         jnp.zeros((), int),
         jnp.zeros((), int),
+        jnp.array(False),
         ~(floor < jnp.inf),
     )
     end = lax.while_loop(lambda s: ~s.finished & (s.rounds < max_rounds), one_round, start)
@@ -108,14 +133,15 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     at_floor = lax.complex(floor, jnp.where(has_chain, jnp.inf, 0.0))
     root = jnp.where(end.root.real > floor, end.root, at_floor)
     gap = gap_beside(end.root, end.widening)
+    nearest = end.hints[jnp.nanargmin(jnp.abs(end.hints.real - end.low))]
     is_bracketed = (end.low > root.real + gap) & (end.high - end.low <= gap) & (end.failures == 0)
-    root = jnp.where(is_bracketed, lax.complex(end.low, end.hints[1].imag), root)
+    root = jnp.where(is_bracketed, lax.complex(end.low, nearest.imag), root)
     error = jnp.where(end.high > root.real, end.high - root.real, 0.0)
-    on_chain = has_chain & (end.root.real <= floor) & (end.low <= floor)
-    allowed = jnp.where(on_chain, _CHAIN_TOLERANCE * rate, 2 * gap)
+    on_chain = is_chain_bound(end.root, end.low, end.high)
+    allowed = 2 * gap + jnp.where(on_chain, _CHAIN_TOLERANCE * rate, 0.0)
     found = (error <= allowed) & ~jnp.isnan(floor)
     # A search that was cut short passes its best root on; one that failed has no answer.
-    is_usable = found | (on_chain & (end.high < jnp.inf)) | (end.rounds < MAX_ROUNDS) & ~end.finished
+    is_usable = found | on_chain | (end.rounds < MAX_ROUNDS) & ~end.finished
     root = jnp.where(is_usable, root, jnp.nan)
     if evaluator.is_real:
         is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)
@@ -138,26 +164,29 @@ def _exploring_line(state: _Search, home: jax.Array) -> jax.Array:
     return jnp.where(state.low > -jnp.inf, rightwards, leftwards)
 
 
-def _affordable(evaluator: Evaluator, sigma: jax.Array, anchor: jax.Array) -> jax.Array:
-    """Pull a line towards ``anchor`` until sweeping it costs only a few times as much."""
+def _affordable(
+    radius_at: Callable[[jax.Array], jax.Array],
+    sigma: jax.Array,
+    anchor: jax.Array,
+    limit: jax.Array,
+    nears_chain: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Pull a line towards ``anchor`` until its radius is within the limit; also returns that."""
 
-    # The first pass measures the anchor, so that the radius is compiled once.
     def pull(state: tuple) -> tuple:
-        line, limit, _, passes = state
-        radius = evaluator.radius(jnp.where(passes == 0, anchor, line))
-        is_dear = ~((radius <= limit) & (radius < jnp.inf)) & (line < anchor)
-        return (
-            jnp.where(is_dear & (passes > 0), 0.5 * (line + anchor), line),
-            jnp.where(passes == 0, 4 * radius + _CHEAP_TURNS / evaluator.longest_delay(), limit),
-            is_dear,
-            passes + 1,
-        )
+        line, _, _, passes = state
+        share = jnp.where(nears_chain & (passes == 1), 1 / 8, 1 / 2)
+        line = jnp.where(passes == 0, line, line + share * (anchor - line))
+        radius = radius_at(line)
+        # Near a chain the radius jumps, and a fixed limit would hold the line at the jump.
+        is_within = radius <= limit * jnp.where(nears_chain, jnp.maximum(passes, 1) ** 2, 1)
+        return line, radius, ~(is_within & (radius < jnp.inf)) & (line < anchor), passes + 1
 
-    start = (sigma, -jnp.ones(()), sigma < anchor, 0)
-    return lax.while_loop(lambda state: state[2] & (state[3] < 200), pull, start)[0]
+    start = (sigma, jnp.zeros(()), jnp.array(True), 0)
+    return lax.while_loop(lambda state: state[2] & (state[3] < 200), pull, start)[:2]
 
 
-@jax.jit
+@quick_jit
 def rightmost(form: Form, guess: Any = complex("nan")) -> Rightmost:
     """The rightmost root of a form, with its implicit derivative."""
     fixed, guess = lax.stop_gradient((form, jnp.asarray(guess, complex)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
 from tdsjax.spectrum.evaluator import Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
@@ -52,7 +53,7 @@ def natural_rate(evaluator: Evaluator, sigma: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(rate), rate, 1.0)
 
 
-@jax.jit
+@quick_jit
 def count_right_of(form: Form, sigma: jax.Array) -> Count:
     """Count the roots with Re s > sigma. A root within rounding of the line is not counted."""
     form, sigma = lax.stop_gradient((form, jnp.asarray(sigma, float)))

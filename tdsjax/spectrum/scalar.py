@@ -121,27 +121,36 @@ class ScalarEvaluator:
     def radius(self, sigma: jax.Array) -> jax.Array:
         return self.tail(sigma)[0]
 
+    def line_radius(self, sigma: jax.Array) -> jax.Array:
+        """The modulus at which a sweep can leave the line; near a chain, far below ``radius``."""
+        radius = self.radius(sigma)
+        if self.neutral_form is None:
+            return radius
+        height = essential.chain_height(self.neutral_form, sigma, radius)
+        return jnp.fmin(radius, jnp.hypot(sigma, height))
+
     def longest_delay(self) -> jax.Array:
         return longest_delay(self.terms)
 
-    def sweep(self, sigma: jax.Array) -> Sweep:
+    def sweep(self, sigma: jax.Array, radius: jax.Array | None = None) -> Sweep:
+        """``radius`` is the ``line_radius``, if the caller has it already."""
         shift = overflow_shift(self.terms, sigma)
-        bounds_at = self.line_bounds(sigma, shift)
+        bounds_at, delay = self.line_bounds(sigma, shift), self.longest_delay()
 
         def sample(omega: jax.Array, reach: jax.Array, notes: tuple) -> tuple[Sample, tuple]:
             s = Pair(sigma, omega)
             values, plain = self.values(s, 2, shift)
             found = bounded_sample(values, plain, bounds_at(s, reach), s, _UP, reach)
-            return found, _noted(notes, s, values, plain[0], found.blocked)
+            return found, _noted(notes, s, values, plain[0], found.blocked, delay)
 
-        radius, degree, lead = self.tail(sigma)
-        height = line_height(radius, sigma)
+        _, degree, lead = self.tail(sigma)
+        height = line_height(self.line_radius(sigma) if radius is None else radius, sigma)
         bottom = jnp.zeros(()) if self.is_real else -height
         first = self.local(Pair(sigma, bottom)).value
         nothing = jnp.full((), jnp.inf)
-        notes = (Pair(-nothing, bottom), -nothing, bottom)
+        notes = (Pair(-nothing, bottom), -nothing, -nothing, bottom)
         line = march(sample, bottom, height, first, self.first_reach(height), notes, MAX_STEPS)
-        rightmost, _, peak = line.notes
+        rightmost, _, _, peak = line.notes
         hints = jnp.stack([rightmost.joined(), self.chain_step(Pair(sigma, peak))])
         return Sweep(self.close(line, sigma, height, degree, lead), line.blocked, hints)
 
@@ -236,16 +245,22 @@ def _span(value: Pair) -> jax.Array:
     return jnp.abs(value.re) + jnp.abs(value.im)
 
 
-def _noted(notes: tuple, s: Pair, values: list[Pair], plain: Pair, blocked: jax.Array) -> tuple:
+def _noted(
+    notes: tuple, s: Pair, values: list[Pair], plain: Pair, blocked: jax.Array, delay: jax.Array
+) -> tuple:
     """Keep the rightmost believable estimate of a root, and where the delayed rows weigh most."""
-    rightmost, greatest, peak = notes
+    rightmost, surest, greatest, peak = notes
     scale = 1 / (_span(values[1]) + _TINY)
     value, slope, curvature = (v * scale for v in values)
-    estimate = s + parabola_step(value, slope, curvature)
-    believable = (value * curvature).norm2() <= slope.norm2() ** 2
+    step = parabola_step(value, slope, curvature)
+    doubt = abs(value * curvature) / slope.norm2()
+    # Rough estimates from afar must not hide a root that is just right of the line.
+    sure = step.re - abs(step) * jnp.minimum(doubt + step.norm2() * delay**2, 1.0)
+    is_better = (doubt <= 1) & (sure > surest)
     gain = jnp.where(blocked, jnp.inf, (value - plain * scale).norm2() / (plain * scale).norm2())
     return (
-        choose(believable & (estimate.re > rightmost.re), estimate, rightmost),
+        choose(is_better, s + step, rightmost),
+        jnp.where(is_better, sure, surest),
         jnp.where(gain > greatest, gain, greatest),
         jnp.where(gain > greatest, s.im, peak),
     )

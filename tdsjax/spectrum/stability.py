@@ -95,7 +95,9 @@ def _checked_form(system: System, sigma: Any) -> Form:
 
 
 def _count(system: System, sigma: Any) -> Count:
-    count = count_right_of(_checked_form(system, sigma), sigma if is_traced(sigma) else float(sigma))
+    count = count_right_of(
+        _checked_form(system, sigma), sigma if is_traced(sigma) else float(sigma)
+    )
     if not is_traced(count) and not count.certified:
         if count.number != UNDECIDED:
             warn_uncertified(_NO_BOUNDS)

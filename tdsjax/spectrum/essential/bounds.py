@@ -39,7 +39,9 @@ def strong_floor(form: QuasiPolynomial) -> jax.Array:
         phases = jnp.pi - jnp.angle(fixed.gains)
     else:
         sigma, phases = highest_line(fixed)
-    sigma = jnp.where(jnp.isfinite(fixed.gains).all(), sigma, jnp.inf)
+    # A delayed leading term alone is of advanced type; with none the degree is not the form's.
+    degenerate = jnp.where(form.coefs[1:, -1].any() & ~form.coefs[0, -1].any(), jnp.inf, jnp.nan)
+    sigma = jnp.where(jnp.isfinite(fixed.gains).all(), sigma, degenerate)
     return _follow_line(part.gains, part.delays, sigma, phases, 1.0 * part.torus.degrees)
 
 

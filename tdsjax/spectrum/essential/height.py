@@ -3,10 +3,12 @@
 Cauchy's bound grows like one over the distance to the chain. But with u = 1 / omega, the function
 divided by (i omega)^degree is sum_j q_j(u) exp(-i omega h_j) for polynomials q_j. If that is not
 zero for any phases and any |u| <= u0, the line has no root beyond 1 / u0, however near the chain
-is. Commensurate delays share one phase; every other row is bounded by its norm.
+is. Strips of u are cleared in turn: first with every phase free, which is quick, and then with
+one phase shared by the delays that are commensurate.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +16,32 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.numerics.elementary import EPSILON, cexp
-from tdsjax.spectrum.essential.cells import (
-    cell_budget,
-    first_cells,
-    least_in_cell,
-    norms_of,
-    subdivide,
-)
+from tdsjax.numerics.elementary import EPSILON, cexp, modulus
+from tdsjax.spectrum.essential.cells import least_in_cell, norms_of
 
 _MAX_MULTIPLE = 200
-_CHEAP_TURNS = 300.0  # height * delay below which marching costs less than this search
+_MAX_STATES = 24  # beyond this a singular value decomposition per cell costs more than it saves
+_CHEAP_TURNS = 100.0  # height * delay of a march that costs as much as one strip
+_MOST_TURNS = 1e6  # no march goes further
+
+
+class _Lattice(NamedTuple):
+    """Rows whose phases are multiples of one phase. The others are bounded by their norms."""
+
+    multiples: jax.Array
+    holds: jax.Array
+    period: jax.Array  # of that phase, in omega
+
+
+class _Strip(NamedTuple):
+    """Cleared so far: |u| <= low, and the phases below theta of the strip above it."""
+
+    low: jax.Array
+    step: jax.Array  # half the width of the strip
+    theta: jax.Array
+    turn: jax.Array  # half the width of the next cell
+    stage: jax.Array  # 0 with free phases, 1 on the lattice, 2 when finished
+    cells: jax.Array
 
 
 @jax.jit
@@ -34,39 +51,36 @@ def chain_height(form: QuasiPolynomial, sigma: jax.Array, height: jax.Array) -> 
     The line Re s = sigma, right of the strong floor, has no root beyond it, and the leading terms
     outweigh the others at both of its ends, so that they give the argument there.
     """
-    if any(form.kernels) or form.coefs.shape[1] == 1:
+    degree = form.coefs.shape[1] - 1
+    if any(form.kernels) or degree == 0 or (form.is_matrix and form.coefs.shape[-1] > _MAX_STATES):
         return height
     sizes = norms_of(form.coefs, form.is_matrix)
     delays = jnp.where(sizes.any(axis=1), form.delays, 0)
     weights = jnp.exp(-sigma * delays) / sizes[0, -1]
     coefs, sizes = (form.coefs.T * weights).T, sizes * weights[:, None]
-    degree = coefs.shape[1] - 1
-    gaps = np.arange(degree, 0, -1)
-    lower = sizes[:, :-1].sum(axis=0)
-    lowest = jnp.maximum(jnp.max(lower ** (1 / gaps)) + jnp.abs(sigma), 10 / delays.max())
-    is_worthwhile = (height < jnp.inf) & (height * delays.max() > _CHEAP_TURNS)
-    is_worthwhile &= height > (8 if form.is_matrix else 4) * lowest
-
-    multiples, on_lattice = _lattice(delays, sizes)
-    series = jnp.tensordot(_shift(degree, sigma), coefs, (1, 1))
-    reach = _root_free_reach(
-        series,
-        multiples,
-        on_lattice,
-        1 / lowest,
-        jnp.where(is_worthwhile, 1 / height, jnp.inf),
-        form.is_real,
-    )
+    gaps, lower, rate = np.arange(degree, 0, -1), sizes[:, :-1].sum(axis=0), 1 / delays.max()
+    lowest = jnp.maximum(jnp.max(lower ** (1 / gaps)) + jnp.abs(sigma), 10 * rate)
+    is_worthwhile = (height < jnp.inf) & (height > _CHEAP_TURNS * rate) & (height > 4 * lowest)
+    highest = jnp.where(is_worthwhile, jnp.minimum(height, _MOST_TURNS * rate), 0)
+    series = _combined(_shift(degree, sigma), coefs.swapaxes(0, 1))
+    reach = _root_free_reach(series, delays, lowest, highest, form.is_real)
 
     def is_undominated(omega: jax.Array) -> jax.Array:
-        s = sigma + 1j * omega * np.array([1.0] if form.is_real else [1.0, -1.0])
-        leading = jnp.tensordot(cexp(-1j * s.imag[:, None] * delays), coefs[:, -1], 1)
-        least = jnp.linalg.norm(leading, -2, axis=(1, 2)) if form.is_matrix else jnp.abs(leading)
-        return (omega < height) & ~(0.99 * least.min() > lower @ jnp.abs(s[0]) ** -gaps)
+        ends = omega * np.array([1.0] if form.is_real else [1.0, -1.0])
+        leading = _combined(cexp(-1j * ends[:, None] * delays), coefs[:, -1])
+        least = jnp.linalg.norm(leading, -2, axis=(1, 2)) if form.is_matrix else modulus(leading)
+        return (omega < height) & ~(0.99 * least.min() > (lower * omega**-gaps).sum())
 
-    start = jnp.where(is_worthwhile, 1 / reach, height)
-    top = lax.while_loop(is_undominated, lambda omega: 1.05 * omega + 0.7 / delays.max(), start)
+    top = lax.while_loop(is_undominated, lambda omega: 1.05 * omega + 0.7 * rate, 1 / reach)
     return jnp.minimum(top, height)
+
+
+def _combined(weights: jax.Array, terms: jax.Array) -> jax.Array:
+    """sum_j weights[..., j] terms[j], written so that XLA fuses it."""
+    spread = weights.reshape(weights.shape + (1,) * (terms.ndim - 1))
+    if len(terms) > 8:
+        return (spread * terms).sum(axis=weights.ndim - 1)
+    return sum(map(jnp.multiply, jnp.moveaxis(spread, weights.ndim - 1, 0), terms), jnp.zeros(()))
 
 
 def _shift(degree: int, sigma: jax.Array) -> jax.Array:
@@ -77,76 +91,100 @@ def _shift(degree: int, sigma: jax.Array) -> jax.Array:
     return binomials * (-1j) ** order * jnp.stack([sigma**k for k in range(degree + 1)])[excess]
 
 
-def _lattice(delays: jax.Array, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The multiples of the base delay that takes in the most rows, and which rows those are."""
-    is_leading = sizes[:, -1] > 0
-    reference = delays[jnp.argmax(jnp.where(delays > 0, sizes[:, -1], -1))]
+def _lattice(delays: jax.Array, leading: jax.Array) -> _Lattice:
+    """The base delay that takes in the most rows, above all those with a leading term."""
+    reference = delays[jnp.argmax(jnp.where(delays > 0, leading, -1))]
     multiples = np.arange(1, _MAX_MULTIPLE + 1)[:, None] * (delays / reference)
     fits = jnp.abs(multiples - jnp.round(multiples)) <= 16 * EPSILON * multiples
     fits &= multiples <= _MAX_MULTIPLE
-    best = jnp.argmax(fits @ jnp.where(is_leading, float(len(delays)), 1.0))
-    return jnp.where(fits[best], jnp.round(multiples[best]), 0), fits[best]
+    best = jnp.argmax((fits * jnp.where(leading > 0, len(delays), 1)).sum(axis=1))
+    period = 2 * np.pi * (best + 1) / reference
+    return _Lattice(jnp.where(fits[best], jnp.round(multiples[best]), 0), fits[best], period)
 
 
 def _root_free_reach(
-    series: jax.Array,
-    multiples: jax.Array,
-    on_lattice: jax.Array,
-    most: jax.Array,
-    least: jax.Array,
-    is_real: bool,
+    series: jax.Array, delays: jax.Array, lowest: jax.Array, highest: jax.Array, is_real: bool
 ) -> jax.Array:
-    """The u0 of the module's description, up to ``most``; the search gives up below ``least``.
+    """The u0 of the module's description, sought between 1 / highest and 1 / lowest.
 
     ``series[m, j]`` is the coefficient of u^m in q_j.
     """
     is_matrix = series.ndim == 4
-    sizes, orders = norms_of(series, is_matrix), np.arange(len(series))
+    sizes, longest = norms_of(series, is_matrix), delays.max()
+    # One delay of a scalar function has no other to share its phase with.
+    has_lattice = is_matrix or len(delays) > 2
+    lattice = _lattice(delays, sizes[0])
+    stages = jnp.where(is_matrix | ((lattice.multiples > 0).sum() > 1), 2, 1) if has_lattice else 1
+    span = (2 if is_real else 4) * np.pi  # the second circle is that of the negative frequencies
+    budget = 200_000 // (series.shape[-1] ** 2 + 16) + 1500 if is_matrix else 20_000
 
-    def powers(u: jax.Array) -> jax.Array:
-        """The powers of u with their first two derivatives."""
-        table = jnp.stack([u**order for order in range(len(orders))])
-        first = orders * table[np.maximum(orders - 1, 0)]
-        return jnp.stack([table, first, orders * first[np.maximum(orders - 1, 0)]])
+    def advance(strip: _Strip) -> _Strip:
+        low, step, theta, turn, stage, cells = strip
+        is_shared = (stage == 1) & has_lattice
+        left = jnp.where(theta < 2 * np.pi, 2 * np.pi, span) - theta
+        is_last = ~is_shared | (2 * turn >= left)
+        turn = jnp.where(is_last, left / 2, turn)
+        is_free, blames_step = _is_cell_free(
+            series,
+            sizes,
+            jnp.where(is_shared, lattice.multiples, 0) if has_lattice else np.zeros(len(delays)),
+            jnp.where(is_shared, lattice.holds, delays == 0) if has_lattice else delays == 0,
+            (theta + turn, turn),
+            (jnp.where(theta < 2 * np.pi, low + step, -low - step), step),
+        )
+        theta = jnp.where(is_free, jnp.where(is_last, theta + left, theta + 2 * turn), theta)
+        is_cleared = theta >= span * (1 - EPSILON)
+        low = jnp.where(is_cleared, low + 2 * step, low)
+        turn *= jnp.where(is_free, 1.5, jnp.where(blames_step, 1.0, 0.5))
+        step *= jnp.where(is_cleared, 2.5, jnp.where(~is_free & blames_step, 0.5, 1.0))
 
-    def bound(cell: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        (theta, u), (turn, step) = cell
-        rows, rates = jnp.tensordot(powers(u)[:2], series, 1)
-        size, slope, curvature = powers(jnp.abs(u) + step) @ sizes
-        factors = jnp.where(on_lattice, cexp(1j * multiples * theta), 0)
-        slopes = [
-            jnp.tensordot(1j * multiples * turn * factors, rows, 1),
-            jnp.tensordot(step * factors, rates, 1),
-        ]
-        lower, value = least_in_cell(jnp.tensordot(factors, rows, 1), jnp.stack(slopes))
-        if is_matrix:
-            apart = size
-        else:
-            apart = jnp.maximum(jnp.abs(rows + step * rates), jnp.abs(rows - step * rates))
-            value -= jnp.where(on_lattice, 0, jnp.abs(rows)).sum()
-        phase = multiples * turn
-        remainder = 0.5 * phase**2 * size + phase * step * slope + 0.5 * step**2 * curvature
-        noise = 32 * EPSILON * size @ (1 + multiples)
-        lower -= (remainder + jnp.where(on_lattice, 0, apart)).sum() + noise
-        by_turn = jnp.sqrt(size.sum() * (phase**2 @ size))
-        by_step = step * (slope.sum() + jnp.sqrt(size.sum() * curvature.sum()))
-        return lower > 0, value <= noise, by_step > by_turn
+        # A strip must spare the march more than it costs.
+        top = low + 2 * step
+        cost = jnp.where(is_shared, _CHEAP_TURNS / longest + 2 * lattice.period, 2 / longest)
+        is_stalled = (2 * step < cost * low * top) | (top * highest < 1)
+        is_stalled |= step < low * jnp.where(is_shared, 1 / 64, 1 / 512)
+        is_stalled &= ~is_free | is_shared
+        step = jnp.minimum(jnp.where(is_stalled, jnp.inf, step), 0.5 / lowest - 0.25 * low)
+        stage = jnp.where((low * lowest >= 1) | (cells >= budget), 2, stage + is_stalled)
+        return _Strip(
+            low, step, jnp.where(is_cleared | is_stalled, 0, theta), turn, stage, cells + 1
+        )
 
-    def judge(cells: jax.Array, live: jax.Array, reach: jax.Array) -> tuple:
-        is_free, is_hit, halves_step = jax.vmap(bound)(cells)
-        u, step = jnp.abs(cells[:, 0, 1]), cells[:, 1, 1]
-        is_hit = live & ~is_free & (is_hit | (step < u / 128))
-        reach = jnp.minimum(reach, jnp.where(is_hit, 0.7 * u, jnp.inf).min())
-        return ~is_free & (u - step < reach), (halves_step | is_hit).astype(int), reach
+    zero = jnp.zeros(())
+    first = _Strip(zero, 0.5 / lowest, zero, zero + 1, jnp.where(highest > 0, 0, 2), jnp.int32(0))
+    return lax.while_loop(lambda strip: strip.stage < stages, advance, first).low
 
-    low = jnp.stack([0.0, 0.0 if is_real else -most])
-    pending, reach = subdivide(
-        first_cells(low, jnp.stack([2 * np.pi, most]), 4 if is_matrix else 32),
-        judge,
-        most,
-        lambda reach: reach > least,
-        cell_budget(series.shape[-1] if is_matrix else 1) // (1 if is_matrix else 8),
-    )
-    edges = jnp.abs(pending.cells[:, 0, 1]) - pending.cells[:, 1, 1]
-    edges = jnp.where(jnp.arange(len(edges)) < pending.height, jnp.maximum(edges, 0), jnp.inf)
-    return jnp.minimum(reach, edges.min())
+
+def _is_cell_free(
+    series: jax.Array,
+    sizes: jax.Array,
+    multiples: jax.Array | np.ndarray,
+    holds: jax.Array,
+    thetas: tuple[jax.Array, jax.Array],
+    us: tuple[jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    """Whether no zero lies within two centres and half widths, and if not, whether to narrow u."""
+    (theta, turn), (u, step) = thetas, us
+    rows, rates, _ = _taylor(series, u)
+    size, slope, curvature = _taylor(sizes, jnp.abs(u) + step)
+    factors, phase = jnp.where(holds, cexp(1j * multiples * theta), 0), multiples * turn
+    slopes = [_combined(1j * phase * factors, rows), _combined(step * factors, rates)]
+    lower, value = least_in_cell(_combined(factors, rows), jnp.stack(slopes))
+    if series.ndim == 4:
+        apart = size
+    else:
+        apart = jnp.maximum(modulus(rows + step * rates), modulus(rows - step * rates))
+    noise = 32 * EPSILON * size * (1 + multiples)
+    by_step = 0.5 * step**2 * curvature + jnp.where(holds, 0, apart) + noise
+    remainder = 0.5 * phase**2 * size + phase * step * slope + by_step
+    turning = size.sum() * (phase**2 * size).sum()
+    stepping = step**2 * (slope.sum() ** 2 + size.sum() * curvature.sum())
+    return lower > remainder.sum(), (stepping >= turning) | (value <= by_step.sum())
+
+
+def _taylor(series: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """sum_m series[m] u^m and its first two derivatives."""
+    value, first, second = series[-1], jnp.zeros_like(series[0]), jnp.zeros_like(series[0])
+    for coef in series[-2::-1]:
+        value, first, second = value * u + coef, first * u + value, second * u + 2 * first
+    return value, first, second

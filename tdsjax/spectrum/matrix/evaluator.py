@@ -64,11 +64,20 @@ class MatrixEvaluator:
     def radius(self, sigma: jax.Array) -> jax.Array:
         return jnp.where(self.is_monic, self.tail.radius(sigma), jnp.inf)
 
+    def line_radius(self, sigma: jax.Array) -> jax.Array:
+        """The frequency at which a sweep can leave the line; near a chain, far below ``radius``."""
+        radius = self.radius(sigma)
+        if not self.form.neutral:
+            return radius
+        return jnp.fmin(radius, essential.chain_height(self.tail.form, sigma, radius))
+
     def longest_delay(self) -> jax.Array:
         return self.terms.delays.max()
 
-    def sweep(self, sigma: jax.Array) -> Sweep:
-        height = jnp.maximum(self.radius(sigma), 1e-3 * jnp.abs(sigma)) + 1e-100
+    def sweep(self, sigma: jax.Array, radius: jax.Array | None = None) -> Sweep:
+        """``radius`` is the ``line_radius``, if the caller has it already."""
+        radius = self.line_radius(sigma) if radius is None else radius
+        height = jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100
         top = lax.complex(sigma, height)
         bottom = lax.complex(sigma, 0.0) if self.is_real else top.conj()
         line = march(self.terms, bottom, top, self.max_samples)

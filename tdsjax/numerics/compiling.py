@@ -1,0 +1,37 @@
+"""Compiling loops over scalars, which take seconds to compile and microseconds to run."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from tdsjax.numerics.errors import is_traced
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older CPU code generator, where it still exists, takes less than half the time."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def quick_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """``jax.jit``, with options that shorten the first call wherever JAX allows options."""
+    nested = jax.jit(function)
+    outermost = cache(lambda: jax.jit(function, compiler_options=_quick_options()))
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        # Inside an outer jit even a constant becomes a tracer.
+        is_nested = is_traced((args, kwargs)) or is_traced(jax.device_put(0.0))
+        return (nested if is_nested else outermost())(*args, **kwargs)
+
+    return call
