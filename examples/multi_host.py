@@ -33,7 +33,7 @@ jax.distributed.initialize(
     options.coordinator,
     options.processes,
     options.rank,
-    coordinator_bind_address=options.coordinator,
+    cluster_detection_method="deactivate" if options.coordinator else None,
 )
 
 plant = tds.system("s^2 + 2 s exp(-s tau1) + exp(-s tau2)")

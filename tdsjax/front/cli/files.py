@@ -1,0 +1,41 @@
+"""The files that a command writes."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdsjax.front.output import check_output, replacing
+from tdsjax.front.saving import WRITERS
+from tdsjax.numerics.errors import TdsError
+
+PICTURES = (".png", ".svg", ".pdf", ".jpg")
+
+
+def check_destinations(options: argparse.Namespace) -> None:
+    """Refuse, before any long work, a file that could not be written after it."""
+    files = [check_output(path, WRITERS) for path in options.save]
+    files += [check_output(path, PICTURES) for path in options.plot]
+    for file in files:
+        if file.exists() and os.path.isfile(options.system) and file.samefile(options.system):
+            raise TdsError(f"{file} is the model, which would be lost: choose another name")
+        if options.store and file.resolve() == Path(options.store).expanduser().resolve():
+            raise TdsError(f"{file} is also named as the store: choose another name")
+
+
+def write_files(result: Any, options: argparse.Namespace) -> None:
+    """Save the result, and then draw it."""
+    for path in options.save:
+        result.save(path)
+    if options.plot:
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")
+        figure = np.ravel(result.plot())[0].figure
+        for path in options.plot:
+            file = check_output(path, PICTURES)
+            with replacing(file) as stream:
+                figure.savefig(stream, format=file.suffix[1:].lower(), dpi=150)
+        plt.close(figure)

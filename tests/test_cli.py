@@ -1,0 +1,207 @@
+"""The command line, run in this process except where the process itself matters."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import lambertw
+
+import tdsjax as tds
+from tdsjax.front import cli
+from tdsjax.front.cli.parser import parse_arguments
+from tdsjax.front.cli.report import count_value, strict_json
+from tdsjax.front.cli.values import grid_from
+
+PLANT = '"s + a + b exp(-s tau)"'
+INTEGRATOR = f"{PLANT} --set a=0 --set b=1"  # stable for tau < pi / 2
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "enable_cache", lambda: None)
+
+    def run(line):
+        try:
+            status = cli.main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def answer(run, line, status=0):
+    found, out, err = run(f"{line} --json")
+    assert (found, err) == (status, "")
+    return json.loads(out, parse_constant=pytest.fail)
+
+
+def test_chart_writes_every_file(run):
+    axes = "--vary b=0.5:3:40 --vary τ=0.5:3:30"
+    data = answer(run, f"chart {PLANT} --set a=1 {axes} --plot c.png --plot c.svg --save c.npz")
+    b, tau = np.linspace(0.5, 3, 40)[:, None], np.linspace(0.5, 3, 30)
+    exact = lambertw(-b * tau * np.exp(tau)).real / tau - 1
+    np.testing.assert_allclose(tds.load("c.npz").abscissa, exact, atol=1e-9)
+    assert (data["stable_nodes"], data["certified"]) == ((exact < 0).sum(), True)
+    assert data["parameters"] == {"a": 1} and list(data["axes"]) == ["b", "tau"]
+    assert plt.imread("c.png").shape[:2] == (720, 960) and "<svg" in Path("c.svg").read_text()
+
+
+def test_an_example_brings_the_axes_that_are_not_set(run, monkeypatch):
+    def chart(plant, grid, **options):
+        assert plant.params["tau2"] == 1 and options["quantity"] == "count"
+        stable = grid["tau1"] < 1
+        return tds.Chart(grid, stable, stable, unstable=2 * ~stable)
+
+    monkeypatch.setattr(tds, "chart", chart)
+    data = answer(run, "chart two_delays --set tau2=1 --quantity count")
+    assert data["axes"] == {"tau1": {"low": 0, "high": 2.5, "nodes": 1000}}
+    assert (data["certified_nodes"], data["certified"]) == (400, False)
+
+
+def test_check_answers_with_its_exit_status(run):
+    data = answer(run, f"check {INTEGRATOR} --set tau=1")
+    assert data["spectral_abscissa"] == pytest.approx(lambertw(-1).real, abs=1e-12)
+    assert (data["stable"], data["unstable_roots"], data["certified"]) == (True, 0, True)
+    assert answer(run, f"check {INTEGRATOR} --set tau=2", status=1)["unstable_roots"] == 2
+    status, out, _ = run(f"check {INTEGRATOR} --set tau=pi/2")
+    assert status == 1 and "on the imaginary axis" in out
+
+
+def test_a_model_file_is_read_and_never_overwritten(run):
+    np.savez("my plant.npz", A0=[[0.0]], A1=[[-1.0]], tau=2.0)
+    assert answer(run, "check 'my plant.npz' --set tau=1")["stable"]
+    status, _, err = run("chart 'my plant.npz' --vary tau=0:1 --save './my plant.npz'")
+    assert status == 2 and "is the model" in err
+
+
+def test_roots_take_negative_bounds(run):
+    data = answer(run, f"roots {INTEGRATOR} --set tau=1 --region -5 1 -1e-3 10 --plot r.png")
+    found = [complex(root["re"], root["im"]) for root in data["roots"]]
+    np.testing.assert_allclose(found, lambertw(-1, [0, 1]), atol=1e-10)
+    assert run(f"roots {INTEGRATOR} --set tau=1 --right-of 0")[1] == "0 distinct roots, certified\n"
+
+
+def test_intervals_and_margin(run):
+    data = answer(run, f"intervals {INTEGRATOR} --vary tau=0:pi")
+    assert data["stable"] == [[0, pytest.approx(np.pi / 2)]]
+    assert [count["unstable_roots"] for count in data["counts"]] == [0, 2]
+    assert answer(run, f"margin {INTEGRATOR}")["margin"] == pytest.approx(np.pi / 2)
+    assert answer(run, f"margin {PLANT} --set a=2 --set b=1")["margin"] == "Infinity"
+    assert "2 (not stable at the start)" in run(f"margin {INTEGRATOR} --vary tau=2")[1]
+
+
+def test_optimize(run):
+    data = answer(run, f"optimize {PLANT} --set a=0 --set tau=1 --vary b=0:5")
+    assert data["best"]["b"] == pytest.approx(np.exp(-1), abs=1e-4) and data["value"] < -0.99
+
+
+def test_a_doubt_is_one_line_on_stderr_and_a_flag(run, monkeypatch):
+    def delay_margin(*arguments, **options):
+        for _ in range(2):
+            tds.numerics.errors.warn_uncertified("only sampled")
+        return np.nan
+
+    monkeypatch.setattr(tds, "delay_margin", delay_margin)
+    status, out, err = run(f"margin {INTEGRATOR} --json")
+    assert (status, err) == (1, "tdsjax: warning: only sampled\n")
+    assert (json.loads(out)["margin"], json.loads(out)["certified"]) == (None, False)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "examples:"),
+        ("check s + 1", "in quotes"),
+        ("check -s+1/2s", "ambiguous"),
+        ("check five_delay", "five_delays"),
+        ("check absent.toml", "cannot be read"),
+        (f"check {INTEGRATOR}", "as in --set tau="),
+        (f"check {INTEGRATOR} --set tau=-1", "negative delay"),
+        (f"check {INTEGRATOR} --set tua=1", "Did you mean tau?"),
+        (f"check {INTEGRATOR} --set tau=0,5", "'0,5' is not a number"),
+        (f"check {INTEGRATOR} --set tau=s", "not a number"),
+        (f"check {INTEGRATOR} --set tau", "NAME=VALUE"),
+        (f"check {INTEGRATOR} --set b=2", "b twice"),
+        (f"chart {INTEGRATOR}", "add --vary"),
+        (f"chart {INTEGRATOR} --vary tau=0:1:0.1", "not a step"),
+        (f"chart {INTEGRATOR} --vary tau=0:inf", "finite"),
+        (f"chart {INTEGRATOR} --vary tau=0:1:9:log", "positive"),
+        (f"chart {PLANT} --vary a=0:1:1e5 --vary b=0:1:1e5 --vary tau=0:1:1e5", "--store"),
+        # These are found before the missing --vary, and so before any work.
+        (f"chart {INTEGRATOR} --plot absent/c.png", "no folder"),
+        (f"chart {INTEGRATOR} --save c.xls", ".npz, .csv, .mat"),
+        (f"roots {INTEGRATOR} -n 3 --right-of 0", "not allowed with"),
+        (f"intervals {PLANT} --vary a=0:1 --vary b=0:1", "one parameter"),
+        (f"margin {INTEGRATOR} --vary tau=0:1", "no range"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_status_2(run, line, message):
+    status, out, err = run(line)
+    assert (status, out) == (2, "") and message in err and not os.listdir()
+
+
+def test_an_interruption_says_how_to_go_on(run, monkeypatch):
+    def chart(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(tds, "chart", chart)
+    status, out, err = run("chart two_delays --store s.zarr")
+    assert (status, out) == (130, "") and "resumes" in err
+
+
+@pytest.mark.parametrize("command", cli.COMMANDS)
+def test_the_examples_in_the_help_parse(run, command):
+    status, out, _ = run(f"{command} --help")
+    lines = [shlex.split(line)[1:] for line in out.splitlines() if line.startswith("  tdsjax ")]
+    assert status == 0 and {parse_arguments(words).command for words in lines} == {command}
+
+
+@given(
+    st.floats(1e-9, 1e9), st.floats(1e-9, 1e9), st.integers(2, 50), st.sampled_from(["", ":log"])
+)
+def test_an_axis_has_exactly_its_ends(low, high, nodes, spacing):
+    axis = grid_from([f"k={low}:{high}:{nodes}{spacing}"])["k"]
+    assert (axis[0], axis[-1], len(axis)) == (low, high, nodes)
+
+
+def test_json_holds_only_what_the_standard_allows():
+    values = [np.array([-np.inf, 1j]), count_value(tds.INFINITE), count_value(tds.UNDECIDED)]
+    pairs = [{"re": "-Infinity", "im": 0}, {"re": 0, "im": 1}]
+    assert json.loads(strict_json(values)) == [pairs, "Infinity", None]
+
+
+def test_the_cache_heals_and_is_harmless_if_unusable(tmp_path):
+    def check(cache_home, stdout=subprocess.PIPE):
+        # A command of one small kernel stands in for the real ones, which compile for longer.
+        script = (
+            "import sys, jax; from tdsjax.front import cli; from tdsjax.front.cli.report import "
+            "Report; cli.COMMANDS['doctor'] = lambda _: Report(str(jax.jit(abs)(-2)), {}); "
+            "sys.exit(cli.main(['doctor']))"
+        )
+        env = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+        env["XDG_CACHE_HOME"] = str(cache_home)
+        done = subprocess.run(
+            [sys.executable, "-c", script], env=env, stdout=stdout, stderr=subprocess.PIPE
+        )
+        assert b"tdsjax" not in done.stderr and b"Error" not in done.stderr
+        return done.returncode, done.stdout
+
+    assert check(tmp_path) == (0, b"2\n")
+    (entry,) = (tmp_path / "tdsjax").glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:9])
+    assert check(tmp_path) == (0, b"2\n") and entry.stat().st_size > 9
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    assert check(entry, stdout=writer) == (141, None)
+    os.close(writer)
