@@ -1,0 +1,27 @@
+"""The picture of a search for the best parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from tdsjax.front.plots import style
+from tdsjax.numerics.results import draw
+from tdsjax.optimisation.result import Optimum
+
+
+@draw.register
+def _draw_optimum(result: Optimum, ax: Any) -> Any:
+    ax = style.axes_or_new(ax)
+    steps = np.arange(1, len(result.history) + 1)
+    colour = style.STABLE if result.feasible else style.UNSTABLE
+    lines = ax.step(steps, result.runs, where="post", color=style.UNKNOWN, linewidth=0.8)
+    lines[0].set_label("each start")
+    ax.step(steps, result.history, where="post", color=colour, linewidth=2, label="best so far")
+    text = f"result: {result.value:.6g}" + ", not certified" * (not result.certified)
+    ax.plot(steps[-1], result.value, "o", color=style.BOUNDARY, label=text)
+    if result.margin is None:
+        ax.axhline(0.0, color=style.BOUNDARY, linewidth=0.5)
+    goal = f"margin of {style.label(result.margin)}" if result.margin else "spectral abscissa"
+    ax.set(xscale="log", xlabel="step", ylabel=goal)
+    ax.legend(frameon=False)
+    return ax

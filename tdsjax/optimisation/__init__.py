@@ -1,0 +1,1 @@
+"""Tuning parameters for the least abscissa or the greatest delay margin."""

@@ -1,0 +1,100 @@
+"""Runs an optax optimiser from a batch of starts, keeping the best point of each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from tdsjax.optimisation.bfgs import BfgsState, weak_wolfe_bfgs
+from tdsjax.optimisation.objective import Objective, Problem, Score
+
+_BFGS = weak_wolfe_bfgs()
+
+
+@dataclass
+class Record:
+    """The best point that each start has led to, and the course of the search."""
+
+    points: np.ndarray
+    values: np.ndarray
+    history: list[np.ndarray] = field(default_factory=list)  # ``values`` after each step
+    path: list[np.ndarray] = field(default_factory=list)  # the best point after each step
+
+    @staticmethod
+    def at(points: np.ndarray) -> "Record":
+        return Record(points.copy(), np.full(len(points), np.inf))
+
+    def note(self, points: np.ndarray, values: np.ndarray) -> None:
+        is_better = values < self.values
+        self.points = np.where(is_better[:, None], points, self.points)
+        self.values = np.where(is_better, values, self.values)
+        self.history.append(self.values)
+        self.path.append(self.points[self.values.argmin()])
+
+
+@partial(jax.jit, static_argnums=0)
+def evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Score, jax.Array]:
+    """The score of each point, and the gradient of its merit."""
+
+    def merit(point: jax.Array) -> tuple[jax.Array, Score]:
+        score = objective(problem, point)
+        return score.merit, score
+
+    gradients, scores = jax.vmap(jax.grad(merit, has_aux=True))(points)
+    return scores, jnp.where(jnp.isfinite(gradients), gradients, 0.0)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    optimizer: Any, objective: Objective, problem: Problem, *lanes: Any
+) -> tuple[jax.Array, Any]:
+    def one(point: jax.Array, merit: jax.Array, gradient: jax.Array, state: Any) -> tuple:
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient,
+            state,
+            point,
+            value=merit,
+            grad=gradient,
+            value_fn=lambda point: objective(problem, point).merit,
+        )
+        return optax.apply_updates(point, updates), state
+
+    return jax.vmap(one)(*lanes)
+
+
+def descend(
+    objective: Objective,
+    problem: Problem,
+    points: np.ndarray,
+    record: Record,
+    *,
+    optimizer: Any,
+    steps: int,
+    is_enough: Callable[[Record], bool],
+    advance: Callable[[int], object],
+) -> np.ndarray:
+    """Take up to ``steps`` steps. Returns the point of least merit of each start."""
+    optimizer = _BFGS if optimizer is None else optimizer
+    state = jax.jit(jax.vmap(optimizer.init))(points)
+    lowest = Record.at(points)
+    for _ in range(steps):
+        (merits, values), gradients = evaluate(objective, problem, points)
+        record.note(points, np.asarray(values))
+        lowest.note(points, np.asarray(merits))
+        advance(1)
+        if is_enough(record):
+            break
+        moved, state = _step(optimizer, objective, problem, points, merits, gradients, state)
+        if isinstance(state, BfgsState) and np.all(state.is_finished):
+            break
+        # A step onto values that mean nothing is taken back.
+        is_lost = ~np.isfinite(moved).all(axis=1)
+        if not isinstance(state, BfgsState):
+            is_lost |= np.asarray(merits) == np.inf
+        points = np.where(is_lost[:, None], lowest.points, moved)
+    return lowest.points
