@@ -48,7 +48,9 @@ def feedback(loop: Any, delay: Any = "tau", *, gain: Any = 1.0, **params: Any) -
 
     order = len(model.den) - 1 if isinstance(model, Quotient) else len(model.A)
     description = f"{count} x {count} loop of order {order}, closed with dead time"
-    return from_definition(Definition(partial(trace, characteristic), names, description), params)
+    remake = partial(feedback, loop, delay, gain=gain)
+    definition = Definition(partial(trace, characteristic), names, description, remake)
+    return from_definition(definition, params)
 
 
 def _per_input(value: Any, count: int, name: str) -> Sequence[Any]:

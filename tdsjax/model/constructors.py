@@ -1,6 +1,7 @@
 """Systems given by arrays: a table of coefficients, or state-space matrices."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,7 +47,8 @@ def quasipolynomial(coefs: Any, delays: Any, **params: Any) -> System:
             (), [(Key(k, h), entry(row, k)) for row, h in pairs for k in range(row.shape[0])]
         )
 
-    return arrays.system(terms, f"quasi-polynomial with delays {_listing(lengths)}", params)
+    description = f"quasi-polynomial with delays {_listing(lengths)}"
+    return arrays.system(terms, description, partial(quasipolynomial, coefs, delays), params)
 
 
 def state_space(
@@ -92,7 +94,8 @@ def state_space(
 
     kind = "neutral state space" if len(nodes) > retarded else "state space"
     description = f"{kind} of order {shape[0]} with delays {_listing(lengths)}"
-    return arrays.system(terms, description, params)
+    remake = partial(state_space, matrices, delays, neutral, neutral_delays)
+    return arrays.system(terms, description, remake, params)
 
 
 def _has_items(value: Any) -> bool:
@@ -174,10 +177,17 @@ class _Arrays:
                 return ex.constant(np.asarray(_dense(value), dtype=complex))
             except (TypeError, ValueError):
                 pass
-        raise TdsError(f"{name} is not an array of numbers. Give rows of equal length.")
+        raise TdsError(
+            f"{name} is not an array of numbers. Give rows of equal length; for entries "
+            "that depend on a parameter, write a function for tds.system."
+        )
 
     def system(
-        self, terms: Callable[[list[Delay]], tm.Value], description: str, params: dict[str, Any]
+        self,
+        terms: Callable[[list[Delay]], tm.Value],
+        description: str,
+        remake: Callable[[], System],
+        params: dict[str, Any],
     ) -> System:
         def read(slots: Mapping[str, Slot], fixed: Mapping[str, Any]) -> tuple[Structure, tuple]:
             for name, slot in slots.items():
@@ -190,7 +200,7 @@ class _Arrays:
             structure = Structure(TermFunction(value), value, value.is_real, idle=delays)
             return structure, tuple(self.captured)
 
-        return from_definition(Definition(read, self.names, description), params)
+        return from_definition(Definition(read, self.names, description, remake), params)
 
 
 def _dense(value: Any) -> Any:

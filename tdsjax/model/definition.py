@@ -12,6 +12,8 @@ from tdsjax.model.reading.tracing import TraceError
 from tdsjax.model.structure import Slot, Structure
 from tdsjax.numerics.errors import TdsError, is_traced
 
+_IMMUTABLE = int | str | np.integer | None
+
 Reader = Callable[[Mapping[str, Slot], Mapping[str, Any]], tuple[Structure, tuple[Any, ...]]]
 """From the types of some parameters and the values of the rest: a structure, and its tracers."""
 
@@ -21,6 +23,8 @@ class Definition:
     read: Reader
     names: tuple[str, ...]
     description: str
+    remake: Callable[[], Any]
+    """The call that made the system, which is what a pickle holds."""
     takes_options: bool = False
     """Whether a parameter may be something other than a number, such as a string."""
     models: dict[Any, "Model"] = field(default_factory=dict, repr=False)
@@ -68,8 +72,10 @@ def build(definition: Definition, given: Mapping[str, Any]) -> tuple[Model, dict
     try:
         model, captured = _fixing_fewest(definition, slots, options, whole)
     except TraceError as error:
-        if given.keys() >= set(definition.names) or not _may_need_values(error):
+        if not error.may_need_values:
             raise
+        if given.keys() >= set(definition.names):
+            raise TraceError(f"{error}{_suspects(slots, options)}") from error.__cause__
         model, captured = Model(definition, slots, options | whole, None), ()
     return (
         model,
@@ -78,13 +84,20 @@ def build(definition: Definition, given: Mapping[str, Any]) -> tuple[Model, dict
     )
 
 
+def _suspects(slots: Mapping[str, Slot], options: Mapping[str, Any]) -> str:
+    """A function that fails may be right, and have been given the wrong kind of value."""
+    notes = [
+        f"\nNote that {name} is {value!r:.40}, not a number." for name, value in options.items()
+    ]
+    if vectors := [name for name, slot in slots.items() if len(slot.shape) == 1]:
+        notes.append(
+            f"\nNote that {vectors[0]} is an array. To sweep it, use tds.chart or jax.vmap."
+        )
+    return "".join(notes)
+
+
 def _is_whole(value: Any) -> bool:
     return value is not None and not is_traced(value) and np.asarray(value).dtype.kind in "iu"
-
-
-def _may_need_values(error: TraceError) -> bool:
-    """A missing parameter was traced as a scalar, and may be an array or a size."""
-    return "NumPy" not in str(error) and "`if`" not in str(error)
 
 
 def _fixing_fewest(
@@ -124,7 +137,7 @@ def _read(
         return definition.models[key], ()
     structure, captured = definition.read(slots, fixed)
     model = Model(definition, slots, fixed, structure)
-    if not captured:
+    if not captured and all(isinstance(value, _IMMUTABLE) for value in fixed.values()):
         definition.models[key] = model
     return model, captured
 
@@ -134,5 +147,5 @@ def _types(slots: dict[str, Slot], fixed: dict[str, Any]) -> tuple:
 
 
 def _identity(value: Any) -> Any:
-    # The cached model keeps the value alive, so its id is not used again.
-    return repr(value) if isinstance(value, int | str | np.integer) else id(value)
+    # The model keeps the value alive, so its id is not used again.
+    return repr(value) if isinstance(value, _IMMUTABLE) else id(value)

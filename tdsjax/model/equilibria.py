@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,19 @@ Balance = Callable[[jax.Array, Any], tuple[jax.Array, jax.Array]]
 
 ROUNDING = 64 * EPSILON
 _TOLERANCE = 1e-10
-_MAX_CORRECTIONS = 8
-_MAX_STEPS = 200
-_LEAST_STEP = 1e-9
+_PATH_TOLERANCE = 1e-3
+_MAX_ITERATIONS = 1000
+_LEAST_STEP = 1e-13
+
+
+class _State(NamedTuple):
+    t: jax.Array
+    x: jax.Array  # the zero at t
+    tangent: jax.Array
+    step: jax.Array
+    trial: jax.Array  # Newton's iterate at t + step
+    error: jax.Array  # its last relative correction
+    count: Any
 
 
 # The reader finds this by name, and leaves it to JAX as one compiled call.
@@ -58,47 +68,36 @@ def _follow(balance: Balance, guess: jax.Array, start: Any, stop: Any) -> jax.Ar
         field, size = balance(x, jax.tree.map(lambda a, b: (1 - t) * a + t * b, start, stop))
         return field - (1 - t) * first, size
 
-    def advance(state: tuple) -> tuple:
-        x, t, step, count = state
-        (by_x, by_t), _ = jax.jacfwd(homotopy, (0, 1), has_aux=True)(x, t)
-        goal = jnp.minimum(t + step, 1.0)
-        predicted = x - (goal - t) * _finite(_inverse(by_x) @ by_t)
-        found, is_ok = _correct(lambda x: homotopy(x, goal), predicted, least)
-        step = (goal - t) * jnp.where(is_ok, 2.0, 0.25)
-        return jnp.where(is_ok, found, x), jnp.where(is_ok, goal, t), step, count + 1
+    def iterate(state: _State) -> _State:
+        """One Newton step. A single loop lets a batch of paths each go at its own pace."""
+        goal, x = jnp.minimum(state.t + state.step, 1.0), state.trial
+        field, size = homotopy(x, goal)
+        jacobian, by_t = jax.jacfwd(lambda x, t: homotopy(x, t)[0], (0, 1))(x, goal)
+        inverse, scale = _inverse(jacobian), jnp.abs(x) + least
+        change = jnp.where((jnp.abs(field) <= ROUNDING * size).all(), 0.0, inverse @ field)
+        x, tangent, error = x - change, -_finite(inverse @ by_t), jnp.abs(change / scale).max()
+        # On one branch the tangents at both ends fit the move. A jump to another fails this.
+        length, move = goal - state.t, (x - state.x) / scale
+        misfit = jnp.abs(move - length * jnp.stack([state.tangent, tangent]) / scale).max()
+        is_near = (misfit <= 0.5 * jnp.abs(move).max() + 0.02) & (error <= 0.5 * state.error)
+        is_done = is_near & (error <= jnp.where(goal == 1, _TOLERANCE, _PATH_TOLERANCE))
+        t, x_kept, tangent = jax.tree.map(
+            partial(jnp.where, is_done), (goal, x, tangent), (state.t, state.x, state.tangent)
+        )
+        goes_on = is_near & ~is_done
+        step = jnp.where(is_done, 2 * length, jnp.where(is_near, state.step, length / 4))
+        step = jnp.where(length == 0, 1.0, step)
+        predicted = x_kept + jnp.minimum(step, 1 - t) * tangent
+        trial, error = jnp.where(goes_on, x, predicted), jnp.where(goes_on, error, jnp.inf)
+        return _State(t, x_kept, tangent, step, trial, error, state.count + 1)
 
-    x, t, _, _ = lax.while_loop(
-        lambda state: (state[1] < 1) & (state[2] > _LEAST_STEP) & (state[3] < _MAX_STEPS),
-        advance,
-        (guess, jnp.zeros(()), jnp.ones(()), 0),
+    def is_running(state: _State) -> jax.Array:
+        is_stuck = (state.step < _LEAST_STEP) & (state.count > 0)
+        return (state.t < 1) & ~is_stuck & (state.count < _MAX_ITERATIONS)
+
+    # A first step of no length finds the tangent.
+    zero, unknown = jnp.zeros(()), jnp.full((), jnp.inf)
+    end = lax.while_loop(
+        is_running, iterate, _State(zero, guess, 0 * guess, zero, guess, unknown, 0)
     )
-    return jnp.where(t == 1, x, jnp.nan)
-
-
-def _correct(
-    balance: Callable[[jax.Array], tuple[jax.Array, jax.Array]], x: jax.Array, least: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Newton's method, given up once the Jacobian changes much: that leads to another zero."""
-    identity = jnp.eye(len(x))
-
-    def iterate(state: tuple) -> tuple:
-        x, first, _, count = state
-        field, size = balance(x)
-        jacobian = jax.jacfwd(lambda x: balance(x)[0])(x)
-        inverse = _inverse(jacobian)
-        first = jnp.where(count == 0, jacobian, first)
-        drift = inverse @ first - identity
-        # Traces do not depend on the units of the states.
-        is_near = (jnp.abs(jnp.trace(drift)) < 0.5) & (jnp.abs((drift * drift.T).sum()) < 0.25)
-        is_exact = (jnp.abs(field) <= ROUNDING * size).all()
-        step = jnp.where(is_exact, 0.0, inverse @ field)
-        is_near |= is_exact & (count == 0)
-        is_done = is_near & (jnp.abs(step) <= _TOLERANCE * (jnp.abs(x) + least)).all()
-        return x - step, first, is_done, jnp.where(is_near, count + 1, _MAX_CORRECTIONS)
-
-    x, _, is_done, _ = lax.while_loop(
-        lambda state: ~state[2] & (state[3] < _MAX_CORRECTIONS),
-        iterate,
-        (x, identity, jnp.array(False), 0),
-    )
-    return x, is_done
+    return jnp.where(end.t == 1, end.x, jnp.nan)

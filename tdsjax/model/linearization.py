@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,14 +45,24 @@ def linearize(rhs: Callable[..., Any], /, delays: Any, equilibrium: Any, **param
     if not lengths:
         raise TdsError("delays is empty. Give one for each state that rhs takes, as in [0, 'tau'].")
     own, defaults = signature_of(rhs, params, leading=len(lengths))
+    if (
+        0.0 not in [x for x in lengths if isinstance(x, float)]
+        and own
+        and own[0] not in defaults | params
+    ):
+        raise TdsError(
+            f"{own[0]} has no value, and no delay is 0. If it is a state, list a delay for each "
+            "state that rhs takes, with 0 for the present state. If not, give it a value."
+        )
     names = tuple(dict.fromkeys([*own, *(x for x in lengths if isinstance(x, str))]))
     if callable(equilibrium):
         check_known(signature_of(equilibrium, own, leading=0)[0], names)
     else:
         equilibrium = _state(as_number("equilibrium", equilibrium))
     equation = _Equation(rhs, own, lengths, equilibrium, defaults | params)
+    remake = partial(linearize, rhs, delays, equilibrium, **params)
     description = f"{name_of(rhs)} linearised at an equilibrium"
-    definition = Definition(equation.read, names, description, takes_options=True)
+    definition = Definition(equation.read, names, description, remake, takes_options=True)
     return from_definition(definition, defaults | params)
 
 

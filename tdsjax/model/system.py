@@ -1,7 +1,6 @@
 """A time-delay system: a characteristic function with values for its parameters."""
 
 import hashlib
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any
@@ -25,7 +24,7 @@ from tdsjax.model.parameters import (
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.tracing import trace
 from tdsjax.model.structure import Structure
-from tdsjax.model.text import canonical_name, parse
+from tdsjax.model.text import Parsed, canonical_name, parse
 from tdsjax.numerics.errors import TdsError, is_traced
 
 
@@ -96,6 +95,12 @@ class System:
         text = self.description if len(self.description) <= 200 else self.description[:197] + "..."
         return f"System({', '.join([repr(text), *shown])})"
 
+    def __deepcopy__(self, memo: Any) -> "System":
+        return self
+
+    def __reduce__(self) -> tuple:
+        return _unpickle, (self._model.definition.remake, self.params, _digest_of(self))
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         names = tuple(name for name in self.parameter_names if name in self._values)
         children = [(jax.tree_util.DictKey(name), self._values[name]) for name in names]
@@ -107,6 +112,21 @@ class System:
         model, names = static
         *values, captured = children
         return cls(model, dict(zip(names, values, strict=True)), captured)
+
+
+def _digest_of(system: System) -> bytes | None:
+    structure = system._model.structure
+    return structure and structure.function.digest
+
+
+def _unpickle(remake: Callable[[], System], values: dict[str, Any], digest: bytes | None) -> System:
+    result = remake().at(**values)
+    if _digest_of(result) != digest:
+        raise TdsError(
+            "The function, its arrays or the version of JAX changed after this system was made, so "
+            "the pickle may not give the same system. Make it again from its definition."
+        )
+    return result
 
 
 def _plain(value: Any) -> Any:
@@ -151,18 +171,19 @@ def system(function: Callable[..., Any] | str | Any, /, **params: Any) -> System
         return function.at(**params)
     if isinstance(inner := getattr(function, "system", None), System) and not callable(function):
         return inner.at(**params)  # an example, or the result of an optimisation
+    remake = partial(system, function, **params)
     if isinstance(function, str):
         return from_definition(_text_definition(function), params)
-    if "sympy" in sys.modules and type(function).__module__.startswith("sympy."):
+    if type(function).__module__.startswith("sympy."):
         from tdsjax.model.symbolic import from_sympy
 
-        parsed = from_sympy(function)
-        definition = Definition(partial(trace, parsed.function), parsed.parameters, str(function))
-        return from_definition(definition, params)
+        return from_definition(_of_formula(from_sympy(function), str(function), remake), params)
     _check_callable(function)
     names, defaults = signature_of(function, params)
     description = f"{name_of(function)}({', '.join(['s', *names])})"
-    definition = Definition(partial(trace, function), names, description, takes_options=True)
+    definition = Definition(
+        partial(trace, function), names, description, remake, takes_options=True
+    )
     return from_definition(definition, defaults | params)
 
 
@@ -181,8 +202,12 @@ def _check_callable(function: Any) -> None:
 
 @lru_cache(maxsize=128)
 def _text_definition(text: str) -> Definition:
-    parsed = parse(text)
-    return Definition(partial(trace, parsed.function), parsed.parameters, " ".join(text.split()))
+    return _of_formula(parse(text), text, partial(system, text))
+
+
+def _of_formula(parsed: Parsed, text: str, remake: Callable[[], System]) -> Definition:
+    description = " ".join(text.split())
+    return Definition(partial(trace, parsed.function), parsed.parameters, description, remake)
 
 
 def from_definition(definition: Definition, values: Mapping[str, Any]) -> System:

@@ -1,6 +1,6 @@
 """Evaluates expressions: by NumPy for concrete values, which compiles nothing, or by JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,8 @@ from tdsjax.model.algebra.operations import apply
 from tdsjax.numerics.errors import is_traced
 
 
-def in_order(outputs: Sequence[Node]) -> list[Node]:
-    """Every node that the outputs need, each after its arguments."""
+def in_order(outputs: Sequence[Node], leaves: Container[str] = ()) -> list[Node]:
+    """Every node that the outputs need, each after its arguments, short of those of `leaves`."""
     done: dict[Node, None] = {}
     pending = [(node, False) for node in reversed(outputs)]
     while pending:
@@ -22,7 +22,8 @@ def in_order(outputs: Sequence[Node]) -> list[Node]:
         if is_ready:
             done[node] = None
         elif node not in done:
-            pending += [(node, True), *((arg, False) for arg in node.args)]
+            args = () if node.op in leaves else node.args
+            pending += [(node, True), *((arg, False) for arg in args)]
     return list(done)
 
 
@@ -72,7 +73,7 @@ def _run_traced(program: Program, inputs: list[Any]) -> list[jax.Array]:
     return program._run(jnp, inputs, 0)
 
 
-_SMOOTH = {"constant", "input", "gather", "sum", "dot", "add", "multiply", "divide"}
+_SMOOTH = {"constant", "input", "result", "gather", "sum", "dot", "add", "multiply", "divide"}
 _SMOOTH |= {"integer_power", "exp", "sin", "cos", "sinh", "cosh", "tanh", "expm1"}
 _BRANCHED = {"power", "sqrt", "cbrt", "log", "log1p", "tan", "arcsin", "arccos", "arctan"}
 
@@ -83,17 +84,23 @@ def is_smooth(node: Node, *, branches: bool = False) -> bool:
     With `branches`, roots and logarithms count too, though they are analytic only in a part.
     """
     allowed = _SMOOTH | _BRANCHED if branches else _SMOOTH
-    return all(step.op in allowed for step in in_order([node]))
+    return all(step.op in allowed for step in in_order([node], leaves={"result"}))
 
 
 def probe(nodes: Sequence[Node], decades: Sequence[float]) -> list[np.ndarray]:
-    """Values at fixed random inputs; along the last axis they spread over `decades`."""
-    random = np.random.default_rng(0)
-    inputs: dict[int, np.ndarray] = {}
-    for node in in_order(nodes):
-        if node.op == "input":
-            exponents = random.uniform(-1, 1, (*node.shape, len(decades))) * np.array(decades)
-            phases = 1 if node.is_real else np.exp(1j * random.uniform(0, 6, exponents.shape))
-            inputs[node.data] = 10.0**exponents * phases
-    values = Program(nodes).on_grid([inputs.get(at) for at in range(max([0, *inputs]) + 1)], 1)
-    return [np.broadcast_to(value, (*value.shape[:-1], len(decades))) for value in values]
+    """Values at fixed random inputs; along the last axis they spread over `decades`.
+
+    What only JAX can compute counts as an input too, so nothing is compiled.
+    """
+    random, values = np.random.default_rng(0), dict[Node, np.ndarray]()
+    with np.errstate(all="ignore"):
+        for node in in_order(nodes, leaves={"result"}):
+            if node.op in {"input", "result"}:
+                exponents = random.uniform(-1, 1, (*node.shape, len(decades))) * np.array(decades)
+                phases = 1 if node.is_real else np.exp(1j * random.uniform(0, 6, exponents.shape))
+                values[node] = (10.0**exponents * phases).astype(node.dtype)
+            elif node.is_constant:
+                values[node] = node.data[..., None]
+            else:
+                values[node] = apply(np, node.op, node.data, [values[x] for x in node.args], 1)
+    return [np.broadcast_to(values[node], (*node.shape, len(decades))) for node in nodes]

@@ -17,6 +17,7 @@ from tdsjax.model.forms import Lag, Window
 from tdsjax.model.reading import rules
 from tdsjax.model.reading.rearranging import REARRANGING, rearrange, slices, stacked
 from tdsjax.model.reading.values import Known, NotAnalytic, Opaque, Part, fault_of, with_parts
+from tdsjax.numerics.errors import TdsError
 
 _MAX_ITERATIONS = 2000
 
@@ -97,6 +98,8 @@ def _unknown(eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence
         return ex.call(_bound(eqn), nodes, results)
     for fault in filter(None, map(fault_of, args)):
         return [fault] * len(results)
+    if name in {"add", "sub", "mul", "div", "pow"} and any(map(_holds_nan, args)):
+        raise TdsError("A number in the function is NaN or infinite. Give finite values.")
     if name in _COMPARISONS:
         return [NotAnalytic("compares something that depends on s")] * len(results)
     fault = NotAnalytic(f"applies {name} to something that depends on s")
@@ -105,6 +108,11 @@ def _unknown(eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence
     has_body = name == "fft" or any(callable(x) or hasattr(x, "eqns") for x in eqn.params.values())
     is_real = (is_analytic or not has_body) and all(getattr(arg, "is_real", False) for arg in args)
     return [Opaque(is_real) if is_analytic or x.dtype.kind == "c" else fault for x in results]
+
+
+def _holds_nan(value: Known) -> bool:
+    nodes = tm.coefs_of(value).values() if isinstance(value, Node | Terms) else ()
+    return any(node.is_constant and not np.isfinite(node.data).all() for node in nodes)
 
 
 def _bound(eqn: Any) -> Callable[..., list[jax.Array]]:

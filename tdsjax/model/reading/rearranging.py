@@ -80,21 +80,25 @@ def _by_jax(eqn: Any, operands: list[np.ndarray], moved: Sequence[int]) -> list[
     return indices
 
 
-def scatter_add(eqn: Any, target: Value, indices: Value, updates: Value) -> Value:
-    def scatter(values: jax.Array) -> jax.Array:
+def scatter(eqn: Any, target: Value, indices: Value, updates: Value) -> Value:
+    """Add the updates to the target at the indices, or multiply by them."""
+    is_product = eqn.primitive.name == "scatter-mul"
+    combine, neutral = (tm.multiply, ex.ONE) if is_product else (tm.add, ex.ZERO)
+
+    def add_at(values: jax.Array) -> jax.Array:
         numbers, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
         return lax.scatter_add(np.zeros(target.shape), where, values, numbers, mode=mode)
 
     where, places = _indices(indices), ex.positions([target.shape])[0]
     with jax.ensure_compile_time_eval():
-        (labels,) = jax.linear_transpose(scatter, np.zeros(updates.shape))(places + 1.0)
+        (labels,) = jax.linear_transpose(add_at, np.zeros(updates.shape))(places + 1.0)
     goals = np.asarray(labels, dtype=int).ravel() - 1
     pending = np.flatnonzero(goals >= 0)
     while len(pending):  # one round for each time that a place is named
         _, firsts = np.unique(goals[pending], return_index=True)
         index = np.full(places.size, len(goals))
         index[goals[pending[firsts]]] = pending[firsts]
-        target = tm.add(target, tm.gather([updates, ex.ZERO], index.reshape(target.shape)))
+        target = combine(target, tm.gather([updates, neutral], index.reshape(target.shape)))
         pending = np.delete(pending, firsts)
     return target
 

@@ -17,7 +17,7 @@ from tdsjax.model.algebra.entries import distinct_entries
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Value
 from tdsjax.model.forms import Lag, Window
-from tdsjax.model.reading.rearranging import scatter_add, slices, stacked
+from tdsjax.model.reading.rearranging import scatter, slices, stacked
 
 _MAX_POWER = 1000
 _MAX_UNROLLED = 256
@@ -81,10 +81,10 @@ def arithmetic(eqn: Any, args: Sequence[Value]) -> Value:
         case "dot_general":
             subscripts = _subscripts(params["dimension_numbers"], *(len(x.shape) for x in args))
             return tm.bilinear(lambda a, b: ex.dot(a, b, subscripts), *args)
-        case "scatter-add":
-            return scatter_add(eqn, *args)
+        case "scatter-add" | "scatter-mul":
+            return scatter(eqn, *args)
         case "scatter-sub":
-            return scatter_add(eqn, args[0], args[1], tm.negative(args[2]))
+            return scatter(eqn, args[0], args[1], tm.negative(args[2]))
         case "select_n" if isinstance(args[0], Node):
             return select(args[0], args[1:])
         case "copy" | "copy_p" | "device_put" if len(args) == 1:
@@ -145,14 +145,18 @@ def _integer_power(base: Value, exponent: int) -> Value:
     return tm.power(base, exponent)
 
 
+def _is_whole(node: Node) -> bool:
+    is_number = node.is_constant and node.is_real and np.isfinite(node.data).all()
+    return bool(is_number and (node.data % 1 == 0).all())
+
+
 def _complex_power(base: Value, exponent: Value) -> Value:
-    if isinstance(exponent, Node) and exponent.is_constant and exponent.is_real:
-        if np.isfinite(exponent.data).all() and (exponent.data % 1 == 0).all():
-            powers = [
-                tm.multiply(_integer_power(base, int(power.data)), ex.constant(mask * 1.0))
-                for power, mask in distinct_entries(exponent).items()
-            ]
-            return reduce(tm.add, powers)
+    if isinstance(exponent, Node) and _is_whole(exponent):
+        powers = [
+            tm.multiply(_integer_power(base, int(power.data)), ex.constant(mask * 1.0))
+            for power, mask in distinct_entries(exponent).items()
+        ]
+        return reduce(tm.add, powers)
     if not isinstance(base, Node):
         raise NotQuasiPolynomial
     if isinstance(exponent, Node):

@@ -1,6 +1,9 @@
 """Traces a user's function once and reads the result."""
 
+import os
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, cast
 
 import jax
@@ -14,7 +17,7 @@ from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.interpreter import run
 from tdsjax.model.reading.values import Known, Opaque, fault_of
 from tdsjax.model.structure import Function, Slot, Structure, independent_of_s
-from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.errors import TdsError, is_traced
 
 _CONCRETE_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -24,7 +27,12 @@ _CONCRETE_ERRORS = (
 
 
 class TraceError(TdsError):
-    """The function could not be run on tracers. Other shapes of the parameters may help."""
+    """The function could not be run on tracers."""
+
+    def __init__(self, message: str, may_need_values: bool = True) -> None:
+        """A parameter with no value is traced as a scalar, and may be meant as an array or size."""
+        super().__init__(message)
+        self.may_need_values = may_need_values
 
 
 def trace(
@@ -65,7 +73,7 @@ def _jaxpr(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
     except TdsError:
         raise
     except Exception as error:
-        raise TraceError(_explain(error)) from error
+        raise TraceError(_explain(error) + _users_line(error), _is_about_shape(error)) from error
 
 
 def _as_array(result: Any) -> jax.Array:
@@ -73,13 +81,26 @@ def _as_array(result: Any) -> jax.Array:
         raise TdsError("The function returns None. Return the characteristic function's value.")
     array = jnp.asarray(result)
     if array.size == 1 and array.ndim != 2:
-        return array.reshape(())
+        return array.squeeze() if array.ndim else array
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise TraceError(
             f"The function returns the shape {array.shape}. "
             "Return a scalar or a square matrix for a scalar s."
         )
     return array
+
+
+def _is_about_shape(error: Exception) -> bool:
+    is_size = isinstance(error, jax.errors.TracerIntegerConversionError)
+    return is_size or not isinstance(error, (*_CONCRETE_ERRORS, NameError))
+
+
+def _users_line(error: Exception) -> str:
+    libraries = tuple(str(Path(module.__file__ or "").parent) + os.sep for module in (jax, np))
+    libraries += (str(Path(__file__).parents[2]) + os.sep,)
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.line for frame in frames if not frame.filename.startswith(libraries)]
+    return f"\n    {lines[-1]:.160}" if lines and lines[-1] else ""
 
 
 def _explain(error: Exception) -> str:
@@ -115,12 +136,17 @@ def _has_random_keys(closed: Any) -> bool:
     return any(not isinstance(var.aval.dtype, np.dtype) for var in variables)
 
 
+def _own_copy(const: Any) -> Any:
+    return const if isinstance(const, jax.Array) else np.array(const)
+
+
 class _Traced(Function):
     """Evaluates a jaxpr at `(s, *parameters, *captured)`."""
 
     def __init__(self, closed: Any, source: object) -> None:
         self.jaxpr, self.source = closed.jaxpr, source
-        self.consts = [None if isinstance(x, jax.core.Tracer) else x for x in closed.consts]
+        self.consts = [None if is_traced(x) else _own_copy(x) for x in closed.consts]
+        hash(self)  # now, before the caller can change an array that the jaxpr holds
 
     def __call__(self, s: Any, *inputs: Any) -> jax.Array:
         count = len(self.jaxpr.invars) - 1

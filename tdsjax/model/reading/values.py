@@ -39,7 +39,7 @@ class Part:
 
 Known = Node | Terms | Opaque | NotAnalytic | Part
 
-_USES_PART = NotAnalytic("takes the real or imaginary part of something that depends on s")
+_USES_PART = NotAnalytic("takes abs, or the real or imaginary part, of something that depends on s")
 
 
 def fault_of(value: Known) -> NotAnalytic | None:
