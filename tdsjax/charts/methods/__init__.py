@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from tdsjax.charts.methods.eigenvalues import rightmost_eigenvalues
 from tdsjax.charts.methods.gridding import gridding_roots
-from tdsjax.charts.methods.nodes import rightmost_eigenvalues
 from tdsjax.model.tables import Tables, tabulate
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.chain_line import (

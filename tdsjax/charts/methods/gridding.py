@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.charts.forms import forms_at
 from tdsjax.charts.methods.approximants import default_degree
 from tdsjax.charts.methods.dominant import dominant_root
-from tdsjax.charts.methods.nodes import forms_at
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.batching import run_batches, widened

@@ -1,0 +1,27 @@
+"""The baselines that solve one eigenvalue problem at each node."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tdsjax.charts.forms import forms_at
+from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.tables import Tables
+from tdsjax.numerics.batching import concurrently
+
+_ENTRIES_AT_ONCE = 512
+
+
+def rightmost_eigenvalues(
+    roots_of: Callable[[QuasiPolynomial], np.ndarray], tables: Tables, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The first of ``roots_of`` at every node."""
+    total = math.prod(shape)
+    step = max(_ENTRIES_AT_ONCE // math.prod(tables.coefs[0][0].shape[len(shape) :]), 1)
+
+    def solve(start: int) -> np.ndarray:
+        nodes = np.arange(start, min(start + step, total))
+        return roots_of(forms_at(tables, shape, nodes))[:, 0].copy()
+
+    return np.concatenate(list(concurrently(solve, range(0, total, step)))).reshape(shape)
