@@ -13,7 +13,7 @@ _Result = TypeVar("_Result")
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
+def quick_options() -> dict[str, Any]:
     """XLA's older CPU code generator, where it still exists, takes less than half the time."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
@@ -26,7 +26,7 @@ def _quick_options() -> dict[str, Any]:
 def quick_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """``jax.jit``, with options that shorten the first call wherever JAX allows options."""
     nested = jax.jit(function)
-    outermost = cache(lambda: jax.jit(function, compiler_options=_quick_options()))
+    outermost = cache(lambda: jax.jit(function, compiler_options=quick_options()))
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

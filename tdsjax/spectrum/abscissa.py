@@ -13,8 +13,8 @@ from jax import lax
 
 from tdsjax.model.forms import Form
 from tdsjax.numerics.compiling import quick_jit
-from tdsjax.numerics.errors import UNDECIDED
-from tdsjax.spectrum.count import branch_point, is_valid, natural_rate
+from tdsjax.numerics.errors import UNDECIDED, is_traced
+from tdsjax.spectrum.count import branch_point, is_valid, rate_from
 from tdsjax.spectrum.evaluator import MAX_STEPS, Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
 
@@ -54,7 +54,8 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     floor, delay = evaluator.floor(), evaluator.longest_delay()
     has_chain = floor > branch_point(evaluator)
     home = jnp.where(has_chain, jnp.maximum(floor + 0.05 / delay, 0.0), jnp.maximum(floor, 0.0))
-    rate = natural_rate(evaluator, home)
+    home_radius = evaluator.radius(home)
+    rate = rate_from(home_radius, delay)
     line_radius = getattr(evaluator, "line_radius", None)
     leftmost = getattr(evaluator, "leftmost", lambda: -jnp.inf)()
     chain_turns = _CHAIN_SHARE * getattr(evaluator, "max_samples", MAX_STEPS)
@@ -120,7 +121,7 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         jnp.stack([guess, guess]),
         -infinity,
         infinity,
-        evaluator.radius(home),
+        home_radius,
         jnp.ones(()),
         rate,
         jnp.zeros((), int),
@@ -186,30 +187,44 @@ def _affordable(
     return lax.while_loop(lambda state: state[2] & (state[3] < 200), pull, start)[:2]
 
 
-@quick_jit
 def rightmost(form: Form, guess: Any = complex("nan")) -> Rightmost:
     """The rightmost root of a form, with its implicit derivative."""
-    fixed, guess = lax.stop_gradient((form, jnp.asarray(guess, complex)))
-    valid = is_valid(fixed)
-    found = search_rightmost(evaluator_of(fixed), guess, jnp.where(valid, MAX_ROUNDS, 0))
-    root = jnp.where(valid, found.root, jnp.nan)
-    return Rightmost(_differentiable(form, root), found.certified & valid, found.error)
+    if not is_traced((form, guess)):
+        return _checked_search(form, guess)
+    # The derivative is attached outside the search, so that grad reuses the compiled search.
+    found = _checked_search(*jax.tree.map(_constant, (form, guess)))
+    return found._replace(root=_differentiable(form, found.root))
+
+
+def _constant(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+
+
+@quick_jit
+def _checked_search(form: Form, guess: Any) -> Rightmost:
+    valid = is_valid(form)
+    rounds = jnp.where(valid, MAX_ROUNDS, 0)
+    found = search_rightmost(evaluator_of(form), jnp.asarray(guess, complex), rounds)
+    return Rightmost(jnp.where(valid, found.root, jnp.nan), found.certified & valid, found.error)
 
 
 @jax.custom_jvp
 def _differentiable(form: Form, root: jax.Array) -> jax.Array:
+    """A root of the form, or the position of its floor, as a function of the form."""
     return root
 
 
 @_differentiable.defjvp
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     form, root = primals
-    is_root = jnp.isfinite(root) & (root.real > evaluator_of(lax.stop_gradient(form)).floor())
+    tangent = jax.jvp(lambda form: _moved(form, root), (form,), (tangents[0],))[1]
+    return _differentiable(form, root), tangent
 
-    def moved(form: Form) -> jax.Array:
-        evaluator = evaluator_of(form)
-        followed = evaluator.follow(jnp.where(is_root, root, 1.0 + 1.0j))
-        floor = evaluator.floor()
-        return jnp.where(is_root, followed, jnp.where(jnp.isfinite(floor), floor, 0.0))
 
-    return _differentiable(form, root), jax.jvp(moved, (form,), (tangents[0],))[1]
+@jax.jit
+def _moved(form: Form, root: jax.Array) -> jax.Array:
+    evaluator = evaluator_of(form)
+    floor = evaluator.floor()
+    is_root = jnp.isfinite(root) & (root.real > floor)
+    followed = evaluator.follow(jnp.where(is_root, root, 1.0 + 1.0j))
+    return jnp.where(is_root, followed, jnp.where(jnp.isfinite(floor), floor, 0.0))

@@ -48,8 +48,12 @@ def branch_point(evaluator: Evaluator) -> jax.Array:
 
 def natural_rate(evaluator: Evaluator, sigma: jax.Array) -> jax.Array:
     """A distance in the s-plane over which the function changes, in the system's own units."""
-    radius = evaluator.radius(sigma)
-    rate = jnp.fmin(1 / evaluator.longest_delay(), jnp.where(radius > 0, radius, jnp.inf))
+    return rate_from(evaluator.radius(sigma), evaluator.longest_delay())
+
+
+def rate_from(radius: jax.Array, delay: jax.Array) -> jax.Array:
+    """The natural rate, from a root radius and the longest delay."""
+    rate = jnp.fmin(1 / delay, jnp.where(radius > 0, radius, jnp.inf))
     return jnp.where(jnp.isfinite(rate), rate, 1.0)
 
 

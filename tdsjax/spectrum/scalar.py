@@ -74,7 +74,8 @@ def bounded_sample(
 class ScalarEvaluator:
     """Implements ``Evaluator``.
 
-    A subclass with further factors in its rows overrides ``values``, ``bounds`` and ``line_bounds``.
+    A subclass with further factors in its rows has its own ``values``, ``bounds`` and
+    ``line_bounds``.
     """
 
     form: QuasiPolynomial | None  # needed for a neutral function, and for derivatives

@@ -81,6 +81,7 @@ def _follow_line(
 @_follow_line.defjvp
 def _follow_line_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     gains, delays, sigma, phases, degrees = primals
+    sigma = _follow_line(*primals)
     line = jnp.where(jnp.isfinite(sigma), sigma, 0)
     factors = jnp.exp(1j * phases - line * delays)
     factors = jnp.where(jnp.isfinite(factors), factors, 0)
