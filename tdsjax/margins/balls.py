@@ -56,6 +56,9 @@ class Ball(NamedTuple):
         keep = self.radius <= bound
         return Ball(jnp.where(keep, self.centre, 0), jnp.where(keep, self.radius, bound))
 
+    def total(self) -> Ball:
+        return Ball(self.centre.sum(axis=0), self.radius.sum(axis=0))
+
     def take(self, index: Any) -> Ball:
         return Ball(self.centre[index], self.radius[index])
 

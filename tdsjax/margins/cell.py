@@ -32,6 +32,11 @@ class Cell(NamedTuple):
         area = cross(self.slopes[0], self.slopes[1])
         return cross(self.slopes[1], self.value) / area, cross(self.value, self.slopes[0]) / area
 
+    def error(self) -> jax.Array:
+        """How far the second coordinate of a true zero can be from that of the linear part."""
+        area = cross(self.slopes[0], self.slopes[1])
+        return (self.remainder + self.rounding) * abs(self.slopes[0] / area)
+
 
 def cross(first: jax.Array, second: jax.Array) -> jax.Array:
     """The cross product of complex numbers as plane vectors."""
@@ -65,11 +70,17 @@ def _total(parts: jax.Array, dual: float) -> jax.Array:
 
 
 def _of_scalar(expansion: Expansion, dual: float) -> Cell:
-    value, slopes, spread, _, rounding = expansion
+    value, slopes, rows, unturned, _, rounding = expansion
+    # Whatever its phase, a row cannot cancel the others if it is smaller or larger than their sum.
+    whole = rows.total()
+    others = Ball(
+        whole.centre - rows.centre, (whole.radius - rows.radius) + 4 * EPSILON * whole.radius
+    )
+    is_clear = (unturned.largest() < others.least()) | (unturned.least() > others.largest())
     is_crowded = slopes.radius[0] > 1e-3 * modulus(slopes.centre[0])
     remainder = _total(slopes.radius, dual)
     return Cell(
-        spread.least() > 0, value, slopes.centre, slopes.largest(), remainder, rounding, is_crowded
+        is_clear.any(), value, slopes.centre, slopes.largest(), remainder, rounding, is_crowded
     )
 
 
@@ -95,7 +106,7 @@ def _of_matrix(expansion: Expansion, dual: float) -> Cell:
     rest = jnp.expm1(jnp.log1p(ratios[:-1]).sum())
     minors = singular[-1] * (rest * ratios[-1] + jnp.maximum(rest - ratios[:-1].sum(), 0.0))
     traces = (loose * modulus(right)).sum(axis=-1) @ shares
-    is_clear = (ratios @ ratios < 1) | _is_dominant(expansion.spread.scaled(weights))
+    is_clear = (ratios @ ratios < 1) | _is_dominant(expansion.rows.total().scaled(weights))
     return Cell(
         is_clear & is_finite,
         jnp.where(is_finite, least, jnp.nan) + 0j,

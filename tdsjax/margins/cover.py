@@ -12,10 +12,11 @@ import numpy as np
 
 from tdsjax.margins.crossing import chain_excess
 from tdsjax.margins.family import Family
-from tdsjax.margins.isolation import Cluster
+from tdsjax.margins.isolation import Cluster, overlapping
 from tdsjax.margins.tail import Tail, tail_of
 from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
 from tdsjax.numerics.batching import run_batches
+from tdsjax.numerics.compiling import quick_jit
 
 _BATCH = 8
 _MOST_PIECES = 256
@@ -34,55 +35,56 @@ def cover(family: Family, form: Form, low: float, high: float) -> Cover:
     is_sampled = isinstance(form, Analytic)
     is_neutral = isinstance(form, QuasiPolynomial) and form.neutral
     edges = np.linspace(low, high, 33 if is_sampled else 2)
-    pieces, cells, is_complete = np.stack([edges[:-1], edges[1:]]), [], not is_sampled
+    pieces, cells, is_complete = np.stack([edges[:-1], edges[1:]]), [], True
     last = 20 if is_neutral else 40
     for depth in range(last + 1):
-        tail, excess = run_batches(_tails, pieces, family, batch=_BATCH)
+        tail, has_chain = run_batches(_tails, pieces, family, batch=_BATCH)
         is_bounded = np.isfinite(tail.height) & tail.has_delays
         is_done = is_bounded & (tail.is_complete | is_sampled | (depth >= 6))
         # No count changes while a chain stays on the right. Unless the chain's gains are fixed,
         # only samples show that it does.
-        is_lost = (excess > -1e-12).all(axis=0) & (tail.is_complete | (depth >= 6))
+        is_lost = has_chain.all(axis=0) & (tail.is_complete | (depth >= 6))
         is_complete &= bool(tail.is_complete[is_done | is_lost].all())
         middles, halves = pieces.mean(axis=0), np.diff(pieces, axis=0)[0] / 2
         heights = tail.height / 2
         bands = [heights, heights] if form.is_real else [np.zeros_like(heights), 2 * heights]
         cells.append(np.stack([middles, bands[0], halves, bands[1]])[:, is_done & ~is_lost])
         is_open = ~is_done & ~is_lost
-        pieces, excess, middles = pieces[:, is_open], excess[:, is_open], middles[is_open]
+        pieces, has_chain, middles = pieces[:, is_open], has_chain[:, is_open], middles[is_open]
         if not 0 < pieces.shape[1] <= _MOST_PIECES or depth == last:
             break
         pieces = np.hstack([[pieces[0], middles], [middles, pieces[1]]])
-    gaps = _gaps(family, pieces, excess)
+    gaps = _gaps(family, pieces, has_chain)
     return Cover(np.hstack(cells), gaps, is_complete)
 
 
-@jax.jit
+@quick_jit
 def _tails(pieces: jax.Array, family: Family) -> tuple[Tail, jax.Array]:
-    def excess(value: jax.Array) -> jax.Array:
+    """Also whether a chain is on the axis or right of it, at each end and in the middle."""
+
+    def has_chain(value: jax.Array) -> jax.Array:
         form = family.form(value[None])
-        return chain_excess(form) if isinstance(form, QuasiPolynomial) else jnp.full((), -jnp.inf)
+        return (
+            chain_excess(form) > -1e-12 if isinstance(form, QuasiPolynomial) else jnp.array(False)
+        )
 
     def one(ends: jax.Array) -> tuple[Tail, jax.Array]:
         middle, half = ends.mean(keepdims=True), (ends[1] - ends[0]).reshape(1, 1) / 2
-        return tail_of(family.patch(middle, half)), jax.vmap(excess)(jnp.append(ends, middle))
+        return tail_of(family.patch(middle, half)), jax.vmap(has_chain)(jnp.append(ends, middle))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(pieces)
 
 
-def _gaps(family: Family, pieces: np.ndarray, excess: np.ndarray) -> list[Cluster]:
+def _gaps(family: Family, pieces: np.ndarray, has_chain: np.ndarray) -> list[Cluster]:
     """Join the pieces that are left, and find the point in each at which a chain meets the axis."""
 
     def is_lost(value: float) -> bool:
-        return run_batches(_tails, np.full((2, 1), value), family, batch=_BATCH)[1][0, 0] > 0
+        return run_batches(_tails, np.full((2, 1), value), family, batch=_BATCH)[1][0, 0]
 
-    order = np.argsort(pieces[0])
     gaps = []
-    for run in np.split(order, np.flatnonzero(pieces[0, order[1:]] > pieces[1, order[:-1]]) + 1):
-        if not len(run):
-            continue
+    for run in overlapping(*pieces):
         low, high = pieces[0, run[0]], pieces[1, run[-1]]
-        direction = int(excess[1, run[-1]] > 0) - int(excess[0, run[0]] > 0)
+        direction = int(has_chain[1, run[-1]]) - int(has_chain[0, run[0]])
         before, after = low, high
         for _ in range(32 * abs(direction)):
             value = (before + after) / 2

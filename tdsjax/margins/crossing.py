@@ -29,9 +29,9 @@ class Ray(NamedTuple):
 
 
 def singular_part(value: jax.Array) -> jax.Array:
-    """A scalar function of the matrix ``value`` that vanishes with its determinant, close to where it is.
+    """A scalar that, for matrices close to ``value``, vanishes with the determinant.
 
-    It is the Schur complement in singular vectors that are held fixed. A scalar is returned as it is.
+    It is the Schur complement in singular vectors that are held fixed.
     """
     if not value.ndim:
         return value
@@ -44,7 +44,7 @@ def singular_part(value: jax.Array) -> jax.Array:
 
 
 def chain_excess(form: QuasiPolynomial) -> jax.Array:
-    """Negative where the difference part is strongly stable, zero at the limit, whatever the delays."""
+    """Negative where the difference part is strongly stable, whatever the delays."""
     part = difference_of(form)
     if part is None:
         return jnp.full((), -jnp.inf)

@@ -7,8 +7,8 @@ import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, parameter_name, real_number
 from tdsjax.margins.crossing import Ray
-from tdsjax.margins.family import family_of, is_single_delay
-from tdsjax.margins.ray import first_event, reported
+from tdsjax.margins.family import can_raise_degree, family_of, is_single_delay
+from tdsjax.margins.ray import HORIZON, first_event, reported
 from tdsjax.model.system import System, as_system, check_varied
 
 
@@ -34,9 +34,14 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     check_varied(system, (name,))
     start = real_number(start, "start")
     system = system.at(**{name: start})
+    origin = start
+    if can_raise_degree(system, name):
+        # A time constant that grows from zero brings roots from infinity, which must be counted.
+        origin = start + 1 / HORIZON
+        system = system.at(**{name: origin})
     count = count_at_axis(system)
     is_single = is_single_delay(system, name)
     # The steps keep a matrix as it is, since its determinant would merge multiple roots.
-    ray = Ray(family_of(system, (name,), expand=is_single), start[None], np.ones(1))
+    ray = Ray(family_of(system, (name,), expand=is_single), origin[None], np.ones(1))
     walked = first_event(ray, np.inf, count, from_stable=True, is_single_delay=is_single)
     return reported(walked, start)

@@ -1,4 +1,4 @@
-"""How far the parameters can move along a line or a curve with the same number of unstable roots."""
+"""How far the parameters can move along a line or a curve before a root meets the axis."""
 
 import math
 from collections.abc import Callable, Mapping

@@ -4,6 +4,7 @@ By the mean value theorem it is its value at the centre, plus a part that is lin
 coordinates, plus a remainder that is bounded by how much the derivatives vary over the cell.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from tdsjax.margins.balls import Ball, rotation, window, window_values
 from tdsjax.margins.family import Patch
 from tdsjax.model.forms import Analytic, Form, Lag
 from tdsjax.numerics.elementary import EPSILON, cexp, modulus
+from tdsjax.numerics.pairs import choose
+from tdsjax.spectrum.terms import horner
 
 _PROBES = (-0.87, -0.31, 0.43, 0.93)  # no period of an oscillation fits all their gaps
 
@@ -23,7 +26,8 @@ class Expansion(NamedTuple):
 
     value: jax.Array
     slopes: Ball  # along each coordinate, anywhere in the cell
-    spread: Ball  # the values anywhere in the cell
+    rows: Ball  # each row's values anywhere in the cell
+    unturned: Ball  # the same without the factors exp(-i frequency delay)
     size: jax.Array  # the sum of the moduli of the terms
     rounding: jax.Array
 
@@ -32,10 +36,6 @@ def value_of(form: Form, s: jax.Array) -> jax.Array:
     """The characteristic function or matrix at s."""
     if isinstance(form, Analytic):
         return jnp.asarray(form.function(s, *form.arguments)) + 0j
-    return _combine(_basis(form, s), form.coefs)
-
-
-def _basis(form: Any, s: jax.Array) -> jax.Array:
     factors = cexp(-s * form.delays)
     for row, kernels in enumerate(form.kernels):
         for kernel in kernels:
@@ -44,80 +44,65 @@ def _basis(form: Any, s: jax.Array) -> jax.Array:
             else:
                 factor = window_values(kernel.width * (s + kernel.shift))[0]
             factors = jnp.where(np.arange(len(factors)) == row, factors * factor, factors)
-    return factors[:, None] * _powers(s, form.coefs.shape[1])
-
-
-def _powers(x: jax.Array, length: int) -> jax.Array:
-    powers = [jnp.ones_like(x)]
-    for _ in range(length - 1):
-        powers.append(powers[-1] * x)
-    return jnp.stack(powers)
-
-
-def _combine(basis: jax.Array, coefs: Any) -> jax.Array:
-    return (basis.reshape(basis.shape + (1,) * (coefs.ndim - 2)) * coefs).sum(axis=(0, 1))
-
-
-def _combine_balls(basis: Ball, coefs: Ball) -> Ball:
-    terms = basis.take((..., *[None] * (coefs.centre.ndim - 2))).times(coefs)
-    return Ball(terms.centre.sum(axis=(0, 1)), terms.radius.sum(axis=(0, 1)))
+    rows = horner([form.coefs[:, k] for k in range(form.coefs.shape[1])], s)
+    return (factors.reshape(-1, *[1] * (rows.ndim - 1)) * rows).sum(axis=0)
 
 
 def expand_on(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
     """Expand over the segment from s - i half to s + i half, and over the patch. Re s >= 0."""
     if isinstance(patch.form, Analytic):
         return _sampled(patch, s, half)
-    form, spread = patch.form, patch.spread
-    length, near = form.coefs.shape[1], modulus(s)
-    powers = Ball(_powers(s, length), _powers(near + half, length) - _powers(near, length))
-    lowered = powers.take(np.maximum(np.arange(length) - 1, 0)).scaled(
-        np.arange(length) * 1j * half
-    )
-    factors, rates = _factors(patch, s, half)
-    column = (slice(None), None)
-    basis = factors.take(column).times(powers)
-    by_frequency = rates[0].take(column).times(powers).plus(factors.take(column).times(lowered))
-    slopes = [_combine_balls(by_frequency, spread.coefs)]
-    for rate, slope in zip(rates[1:], patch.slopes, strict=True):
-        moved = _combine_balls(rate.take(column).times(powers), spread.coefs)
-        slopes.append(moved.plus(_combine_balls(basis, slope.coefs)))
-    exact = _basis(form, s)
-    size = _combine(basis.largest(), spread.coefs.largest())
-    # The product s * delay loses an ulp of the phase, which cannot cost more than the whole term.
-    phase_error = jnp.minimum(2 * EPSILON * near * form.delays, 2.0)[:, None]
-    rounding = _combine(modulus(exact) * phase_error, modulus(form.coefs))
-    rounding += (2 * length + 12) * EPSILON * size
-    whole = _combine_balls(basis, spread.coefs)
-    whole = Ball(whole.centre, whole.radius + (2 * length + 12) * EPSILON * size)
-    stacked = Ball(*(jnp.stack(parts) for parts in zip(*slopes, strict=True)))
-    return Expansion(_combine(exact, form.coefs), stacked, whole, size, rounding)
+    spread, point = patch.spread, Ball(s, half)
+    length = spread.coefs.centre.shape[1]
+    per_row = (slice(None),) + (None,) * (spread.coefs.centre.ndim - 2)
+    rows, rate = _polynomials(spread.coefs, point)
+    rates = [rate.scaled(1j * half), *(_polynomials(p.coefs, point)[0] for p in patch.slopes)]
+    sizes = horner([spread.coefs.largest()[:, k] for k in range(length)], point.largest())
+    for kernel, changes in _kernels(patch, point):
+        kernel = kernel.take(per_row)
+        pairs = zip(rates, changes, strict=True)
+        rates = [a.times(kernel).plus(rows.times(b.take(per_row))) for a, b in pairs]
+        rows, sizes = rows.times(kernel), sizes * kernel.largest()
 
-
-def _factors(patch: Patch, s: jax.Array, half: jax.Array) -> tuple[Ball, list[Ball]]:
-    """exp(-s delay) times the kernels for each row, and its slope along each coordinate."""
-    delays, point = patch.spread.delays, Ball(s, half)
+    delays = spread.delays.take(per_row)
     angle = delays.times(Ball(-s.imag, half))
-    angle = Ball(angle.centre, angle.radius + 2 * EPSILON * jnp.abs(angle.centre))
-    factors = rotation(angle).times(_real_exp(delays.scaled(-s.real)))
+    # The product s * delay loses an ulp of the phase, which cannot cost more than the whole term.
+    phase_error = jnp.minimum(2 * EPSILON * jnp.abs(angle.centre), 2.0)
+    turn = rotation(Ball(angle.centre, angle.radius + phase_error))
+    decay = _real_exp(delays.scaled(-s.real))
     exponents = [
-        delays.scaled(-1j * half),
-        *(p.delays.times(point).scaled(-1) for p in patch.slopes),
+        delays.scaled(1j * half),
+        *(p.delays.take(per_row).times(point) for p in patch.slopes),
     ]
-    rates = [factors.times(exponent) for exponent in exponents]
+    slopes = [a.plus(rows.times(b).scaled(-1)) for a, b in zip(rates, exponents, strict=True)]
+    stacked = Ball(*(jnp.stack(parts, axis=1) for parts in zip(*slopes, strict=True)))
+    slope = stacked.times(turn.times(decay).take((slice(None), None))).total()
+
+    sizes, error = sizes * decay.largest(), (2 * length + 12) * EPSILON
+    unturned = rows.times(decay).plus(Ball(0.0, error * sizes))
+    rounding = (sizes * (error + phase_error)).sum(axis=0)
+    value = value_of(patch.form, s)
+    return Expansion(value, slope, unturned.times(turn), unturned, sizes.sum(axis=0), rounding)
+
+
+def _polynomials(coefs: Ball, point: Ball) -> tuple[Ball, Ball]:
+    """The polynomial of each row and its derivative, by Horner's rule."""
+    value = coefs.take((slice(None), -1))
+    rate = Ball.of(jnp.zeros_like(value.centre))
+    for power in reversed(range(coefs.centre.shape[1] - 1)):
+        rate = rate.times(point).plus(value)
+        value = value.times(point).plus(coefs.take((slice(None), power)))
+    return value, rate
+
+
+def _kernels(patch: Patch, point: Ball) -> Iterator[tuple[Ball, list[Ball]]]:
+    """Each kernel as a factor of all rows, with its slope along each coordinate."""
     for row, kernels in enumerate(patch.spread.kernels):
-        is_row = np.arange(len(delays.centre)) == row
+        is_row = np.arange(len(patch.spread.kernels)) == row
         for place, kernel in enumerate(kernels):
             changes = [slope.kernels[row][place] for slope in patch.slopes]
-            bound = _lag if isinstance(kernel, Lag) else _window
-            value, slopes = bound(kernel, changes, point)
-            value = Ball(jnp.where(is_row, value.centre, 1), jnp.where(is_row, value.radius, 0))
-            slopes = [Ball(*(jnp.where(is_row, part, 0) for part in slope)) for slope in slopes]
-            rates = [
-                rate.times(value).plus(factors.times(slope))
-                for rate, slope in zip(rates, slopes, strict=True)
-            ]
-            factors = factors.times(value)
-    return factors, rates
+            value, slopes = (_lag if isinstance(kernel, Lag) else _window)(kernel, changes, point)
+            yield choose(is_row, value, Ball(1, 0)), [choose(is_row, x, Ball(0, 0)) for x in slopes]
 
 
 def _real_exp(x: Ball) -> Ball:
@@ -158,5 +143,7 @@ def _sampled(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
     centres = jnp.concatenate([rates[:1, 0], 0.5 * (before + after)[:, 0]])
     radii = [2 * modulus(each - c).max(axis=0) for each, c in zip(samples, centres, strict=True)]
     size = modulus(value) + modulus(rates[0, 0] * s) / half
-    unknown = Ball(value, jnp.full(value.shape, jnp.inf))
-    return Expansion(value, Ball(centres, jnp.stack(radii)), unknown, size, 64 * EPSILON * size)
+    unknown = Ball(value[None], jnp.full((1, *value.shape), jnp.inf))
+    return Expansion(
+        value, Ball(centres, jnp.stack(radii)), unknown, unknown, size, 64 * EPSILON * size
+    )

@@ -1,7 +1,7 @@
 """A system as a function of some of its parameters, with bounds over boxes of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,14 @@ from tdsjax.margins.balls import Ball, is_ball
 from tdsjax.model.algebra.delays import delay_of
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.program import in_order
-from tdsjax.model.enclosure import enclose, enclose_slope
+from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
 from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
 from tdsjax.model.system import System, form_of, input_position, structure_of
+from tdsjax.spectrum.matrix.balance import feedback_mask
+
+NO_BOUNDS = (
+    "the function is not a quasi-polynomial whose entries have bounds, so it was only sampled"
+)
 
 _FAR = 2.0**100  # a difference over this step gives the slope of an affine entry to full precision
 
@@ -37,6 +42,11 @@ class AffineFamily(NamedTuple):
     base: QuasiPolynomial
     slopes: tuple[QuasiPolynomial, ...]
 
+    @property
+    def certifies(self) -> bool:
+        """Whether patches come from bounds, and not from samples."""
+        return True
+
     def change(self, step: Any) -> QuasiPolynomial:
         """How the entries change over a step of the parameters."""
         return jax.tree.map(lambda *xs: sum(x * step[a] for a, x in enumerate(xs)), *self.slopes)
@@ -47,7 +57,7 @@ class AffineFamily(NamedTuple):
     def patch(self, centre: jax.Array, spans: jax.Array) -> Patch:
         form, changes = self.form(centre), [self.change(span) for span in spans]
         spread = jax.tree.map(lambda x, *parts: Ball(x, sum(map(jnp.abs, parts))), form, *changes)
-        return Patch(form, spread, tuple(jax.tree.map(Ball.of, change) for change in changes))
+        return _on_loops(Patch(form, spread, tuple(jax.tree.map(Ball.of, x) for x in changes)))
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +68,10 @@ class GeneralFamily:
     system: System
     names: tuple[str, ...] = field(metadata={"static": True})
     expand: bool = field(metadata={"static": True})
+
+    @property
+    def certifies(self) -> bool:
+        return is_enclosed(self.system, self.names, expand=self.expand)
 
     def form(self, point: Any) -> Form:
         values = dict(zip(self.names, point, strict=True))
@@ -84,7 +98,7 @@ class GeneralFamily:
             return jax.tree.map(total, *partials, is_leaf=is_ball)
 
         spread = _balls(*enclose(self.system, box, expand=self.expand))
-        return Patch(form, spread, tuple(map(along, spans)))
+        return _on_loops(Patch(form, spread, tuple(map(along, spans))))
 
 
 Family = AffineFamily | GeneralFamily
@@ -121,6 +135,12 @@ def is_single_delay(system: System, name: str) -> bool:
     return not is_gain and len(parts) == 1 and all(op == "input" and c > 0 for op, c in parts)
 
 
+def can_raise_degree(system: System, name: str) -> bool:
+    """Whether the coefficient of the highest power of s depends on the parameter."""
+    layout = structure_of(system)[0].layout()
+    return layout is not None and input_position(system, name) in layout.leading.inputs
+
+
 def _is_affine(outputs: Sequence[Node], positions: frozenset[int]) -> bool:
     for node in in_order(outputs):
         varies = [bool(arg.inputs & positions) for arg in node.args]
@@ -133,6 +153,18 @@ def _is_affine(outputs: Sequence[Node], positions: frozenset[int]) -> bool:
         if any(varies) and not is_linear:
             return False
     return True
+
+
+def _on_loops(patch: Patch) -> Patch:
+    """Drop the couplings of a cascade, which move no root but make multiple ones defective."""
+    if patch.spread.coefs.centre.ndim == 2:
+        return patch
+    mask = feedback_mask(patch.spread.coefs.largest())
+
+    def masked(form: Any) -> Any:
+        return replace(form, coefs=jax.tree.map(lambda x: jnp.where(mask, x, 0), form.coefs))
+
+    return Patch(masked(patch.form), masked(patch.spread), tuple(map(masked, patch.slopes)))
 
 
 def _balls(centre: Form, radius: Form) -> Any:

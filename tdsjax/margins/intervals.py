@@ -1,19 +1,21 @@
 """Every stable range of one parameter, with the crossings that bound them."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.margins.checks import finite_range, parameter_name, require_concrete
+from tdsjax.margins.checks import count_at_axis, finite_range, parameter_name, require_concrete
 from tdsjax.margins.cover import cover
 from tdsjax.margins.expansion import expand_on
-from tdsjax.margins.family import Family, family_of
-from tdsjax.margins.isolation import Cluster, isolate
-from tdsjax.model.forms import Analytic, Form
+from tdsjax.margins.family import NO_BOUNDS, Family, family_of
+from tdsjax.margins.isolation import Cluster, isolate, overlapping
+from tdsjax.model.forms import Form
 from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.count import Count, count_right_of, natural_rate
@@ -83,98 +85,106 @@ def stability_intervals(
     system, name = as_system(system), parameter_name(name)
     check_varied(system, (name,))
     low, high = finite_range(bounds, name)
-    for end in (low, high, low + _PROBES[1] * (high - low)):
-        system = system.at(**{name: end})
+    for value in (low, high, low + _PROBES[1] * (high - low)):
+        system = system.at(**{name: value})
         require_concrete(system, "stability_intervals")
         form = form_of(system, expand=False)
+    # A matrix is kept as it is, since its determinant would merge multiple roots.
     family = family_of(system, (name,), expand=False)
+    doubts = [] if family.certifies else [NO_BOUNDS]
 
-    def count_at(value: float, sigma: float) -> Count:
-        return jax.device_get(count_right_of(form_of(system.at(**{name: value})), sigma))
-
-    doubts = []
-    probes = (count_at(low + share * (high - low), 0.0) for share in _PROBES)
-    is_stuck = all(probe.on_line for probe in probes)
     # A root that never leaves the axis would fill it with crossings: look just right of it.
-    sigma = 1e-6 * float(_rate(form)) if is_stuck else 0.0
+    probes = (system.at(**{name: low + share * (high - low)}) for share in _PROBES)
+    is_stuck = all(count_at_axis(probe).on_line for probe in probes)
+    sigma = 1e-6 * float(_rate(form_of(system))) if is_stuck else 0.0
     if is_stuck and not _has_zero_root(family, low, high):
         doubts.append("a root or a chain seems to stay on the axis, which only samples show")
 
     cells, gaps, is_complete = cover(family, form, low, high)
-    if isinstance(form, Analytic):
-        doubts.append("the function is not a quasi-polynomial, so the cells rest on samples")
-    elif not is_complete:
-        doubts.append("a neutral chain is near or right of the axis, where frequency has no bound")
-    clusters = sorted(isolate(family, form, cells, sigma, high - low) + gaps, key=lambda c: c.low)
-    blurred = [c for c in clusters if not c.is_simple and c.high - c.low > _BLUR * (high - low)]
-    if blurred:
-        worst = max(blurred, key=lambda c: c.high - c.low)
+    if not is_complete:
         doubts.append(
-            f"the roots were not resolved for {name} in ({worst.low:.8g}, {worst.high:.8g})"
+            "where a neutral chain is right of the axis, or its gain is within 0.2% of 1, "
+            "crossings of very high frequency may have been missed"
         )
+    clusters = isolate(family, form, cells, sigma, high - low) + gaps
+    doubts += [
+        f"the roots were not resolved for {name} in ({c.low:.8g}, {c.high:.8g})"
+        for c in clusters
+        if not c.is_simple and c.high - c.low > _BLUR * (high - low)
+    ]
 
-    # Crossings that cannot be told apart in the parameter form one event.
-    events: list[list[Cluster]] = []
-    reached = -np.inf
-    for cluster in clusters:
-        if cluster.low > reached:
-            events.append([])
-        events[-1].append(cluster)
-        reached = max(reached, cluster.high)
-    starts = [(low, low), *((_place(e), max(c.high for c in e)) for e in events)]
-    stops = [*((_place(e), e[0].low) for e in events), (high, high)]
-    counts, stable, numbers = [], [], []
-    for (start, after), (stop, before) in zip(starts, stops, strict=True):
+    def count_between(after: float, before: float) -> Count:
         if before <= after:
-            numbers.append(UNDECIDED)
-            continue
-        count = count_at(after + _PROBES[1] * (before - after), sigma)
-        numbers.append(int(count.number))
-        counts.append((float(start), float(stop), numbers[-1]))
-        if count.is_stable and not is_stuck:
-            stable.append(counts[-1][:2])
-        if count.number == UNDECIDED:
-            doubts.append(f"the count failed for {name} in ({start:.8g}, {stop:.8g})")
-    if not counts:
-        counts.append((low, high, UNDECIDED))
+            return Count(jnp.int32(UNDECIDED), jnp.array(True), jnp.array(False))
+        point = system.at(**{name: after + _PROBES[1] * (before - after)})
+        return jax.device_get(count_right_of(form_of(point), sigma))
 
-    crossings = []
-    for event, before, after in zip(events, numbers, numbers[1:], strict=False):
-        found, agrees = _reconciled(event, before, after, form.is_real)
-        value = float(np.clip(_place(event), low, high))
-        crossings += [Crossing(value, float(c.frequency), c.direction) for c in found]
+    events = _events(clusters)
+    edges = [low, *(min(max(event.value, low), high) for event in events), high]
+    clear = list(
+        zip([low, *(e.high for e in events)], [*(e.low for e in events), high], strict=True)
+    )
+    found = [count_between(*ends) for ends in clear]
+    counts, stable, crossings = [], [], []
+    for piece, (after, before), count in zip(pairwise(edges), clear, found, strict=True):
+        if after < before:
+            counts.append((*piece, int(count.number)))
+            if count.is_stable and not is_stuck:
+                stable.append(piece)
+            if count.number == UNDECIDED:
+                doubts.append(f"the count failed for {name} in ({piece[0]:.8g}, {piece[1]:.8g})")
+    for event, value, (first, second) in zip(events, edges[1:], pairwise(found), strict=False):
+        members, agrees = _reconciled(event, int(first.number), int(second.number), form.is_real)
+        crossings += [Crossing(value, float(c.frequency), c.direction) for c in members]
         if not agrees:
             doubts.append(f"the crossings at {name} = {value:.8g} do not explain the counts")
     if doubts:
         warn_uncertified(f"The stable ranges are not certified: {doubts[0]}.")
+    counts = counts or [(low, high, UNDECIDED)]
     return StabilityIntervals(name, (low, high), stable, sorted(crossings), counts, not doubts)
 
 
-def _place(event: list[Cluster]) -> float:
-    return min(event, key=lambda cluster: cluster.high - cluster.low).value
+class _Event(NamedTuple):
+    """Crossings that cannot be told apart in the parameter."""
+
+    value: float
+    low: float
+    high: float
+    clusters: list[Cluster]
+
+
+def _events(clusters: list[Cluster]) -> list[_Event]:
+    spans = np.array([(c.low, c.high) for c in clusters]).reshape(-1, 2).T
+    events = []
+    for group in overlapping(*spans):
+        members = [clusters[index] for index in group]
+        sharpest = min(members, key=lambda cluster: cluster.high - cluster.low)
+        value = 0.0 if sharpest.low <= 0 <= sharpest.high else float(sharpest.value)
+        events.append(_Event(value, spans[0, group].min(), spans[1, group].max(), members))
+    return events
 
 
 def _reconciled(
-    event: list[Cluster], before: int, after: int, is_real: bool
+    event: _Event, before: int, after: int, is_real: bool
 ) -> tuple[list[Cluster], bool]:
     """Take the direction of a degenerate crossing from the counts; check those of the others."""
     if UNDECIDED in (before, after):
-        return event, True
-    simple = [cluster for cluster in event if cluster.is_simple]
+        return event.clusters, True
+    simple = [cluster for cluster in event.clusters if cluster.is_simple]
     explained = sum(c.direction * (2 if is_real and c.frequency else 1) for c in simple)
     rest = after - before - explained * (INFINITE not in (before, after))
-    others = [cluster for cluster in event if not cluster.is_simple]
+    others = [cluster for cluster in event.clusters if not cluster.is_simple]
     if len(others) == 1:
         others = [others[0]._replace(direction=int(np.sign(rest)))]
     return simple + others, bool(others) or rest == 0
 
 
-@jax.jit
+@quick_jit
 def _rate(form: Form) -> jax.Array:
     return natural_rate(evaluator_of(form), jnp.zeros(()))
 
 
-@jax.jit
+@quick_jit
 def _has_zero_root(family: Family, low: float, high: float) -> jax.Array:
     """Whether f(0) is zero, to within rounding, over the whole range."""
     middle, half = jnp.array([low + high]) / 2, jnp.array([[high - low]]) / 2

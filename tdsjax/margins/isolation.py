@@ -15,6 +15,7 @@ from tdsjax.margins.family import Family
 from tdsjax.margins.steps import batch_size, work_limit
 from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import run_batches
+from tdsjax.numerics.compiling import quick_jit
 
 _TANGENT_SINE = 1e-7
 
@@ -56,13 +57,13 @@ def isolate(
     cells, found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *kept)
     return [
         _cluster(cells[:, members], jax.tree.map(lambda x, m=members: x[..., m], found), sigma)
-        for column in _overlapping(cells, np.arange(cells.shape[1]), 0)
-        for row in _overlapping(cells, column, 1)
-        for members in _overlapping(cells, row, 0)
+        for column in _neighbours(cells, np.arange(cells.shape[1]), 0)
+        for row in _neighbours(cells, column, 1)
+        for members in _neighbours(cells, row, 0)
     ]
 
 
-@jax.jit
+@quick_jit
 def _examine_all(cells: jax.Array, family: Family, sigma: jax.Array) -> Cell:
     def one(cell: jax.Array) -> Cell:
         patch = family.patch(cell[:1], cell[2].reshape(1, 1))
@@ -77,13 +78,17 @@ def _halved(cells: np.ndarray, in_value: np.ndarray) -> np.ndarray:
     return np.hstack([np.vstack([cells[:2] + sign * shift, halves]) for sign in (-1, 1)])
 
 
-def _overlapping(cells: np.ndarray, members: np.ndarray, axis: int) -> list[np.ndarray]:
+def overlapping(lows: np.ndarray, highs: np.ndarray) -> list[np.ndarray]:
+    """The indices of each group of ranges that overlap, from the lowest group up."""
+    order = np.argsort(lows)
+    breaks = np.flatnonzero(lows[order][1:] > np.maximum.accumulate(highs[order])[:-1]) + 1
+    return [group for group in np.split(order, breaks) if len(group)]
+
+
+def _neighbours(cells: np.ndarray, members: np.ndarray, axis: int) -> list[np.ndarray]:
     """Group the members whose ranges along one axis, doubled, overlap."""
     centres, reach = cells[axis, members], 2 * cells[2 + axis, members]
-    order = np.argsort(centres - reach)
-    starts, ends = (centres - reach)[order], np.maximum.accumulate((centres + reach)[order])
-    groups = np.split(members[order], np.flatnonzero(starts[1:] > ends[:-1]) + 1)
-    return [group for group in groups if len(group)]
+    return [members[group] for group in overlapping(centres - reach, centres + reach)]
 
 
 def _cluster(cells: np.ndarray, found: Cell, sigma: float) -> Cluster:
@@ -94,7 +99,7 @@ def _cluster(cells: np.ndarray, found: Cell, sigma: float) -> Cluster:
         ratios = found.slopes[1] / found.slopes[0]
         sines = np.nan_to_num(ratios.imag / np.abs(ratios))
         best = np.argmin(np.nan_to_num(np.hypot(across, along), nan=np.inf))
-        error = (found.remainder + found.rounding)[best] / abs(found.slopes[1, best] * sines[best])
+        error = found.error()[best]
     direction = int((sines > _TANGENT_SINE).all()) - int((sines < -_TANGENT_SINE).all())
     if not direction or found.is_crowded.any() or not error + abs(along[best]) < 8:
         frequency = 0.0 if bottom <= 0 <= top else (bottom + top) / 2

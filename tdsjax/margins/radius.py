@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.margins.checks import named_points
-from tdsjax.margins.family import Family, family_of
+from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.ray import HORIZON
 from tdsjax.margins.steps import march_patch, work_limit
 from tdsjax.margins.tail import tail_of
@@ -53,9 +53,10 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
     if not len(flat):
         return jnp.zeros(points.shape[:-1])
     system = system.at(**dict(zip(names, flat[0], strict=True)))
-    if isinstance(form_of(system), Analytic) and not is_traced(system):
-        warn_uncertified("The function is not a quasi-polynomial, so the balls rest on samples.")
-    radii = _radii(family_of(system, names, expand=True), flat, dual)
+    family = family_of(system, names, expand=True)
+    radii = _radii(family, flat, dual)
+    if not is_traced(radii) and not family.certifies:
+        warn_uncertified(f"The balls are not certified: {NO_BOUNDS}.")
     if not is_traced(radii) and jnp.isnan(radii).any():
         faulty = np.asarray(flat[jnp.argmax(jnp.isnan(radii))])
         form_of(system.at(**dict(zip(names, faulty, strict=True))))  # raises, naming the fault

@@ -1,19 +1,22 @@
 """The first point of a ray of parameters at which the number of unstable roots can change."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from tdsjax.margins.balls import Ball, rotation
 from tdsjax.margins.crossing import Ray, chain_excess, follow
-from tdsjax.margins.family import AffineFamily, Patch
+from tdsjax.margins.family import NO_BOUNDS, AffineFamily, Patch
 from tdsjax.margins.single_phase import single_phase_margin
 from tdsjax.margins.steps import Ending, Walked, walk
 from tdsjax.margins.tail import Tail, tail_of
 from tdsjax.model.forms import Array, QuasiPolynomial
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import cexp
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, is_traced, warn_uncertified
 from tdsjax.spectrum.count import Count
@@ -21,6 +24,7 @@ from tdsjax.spectrum.count import Count
 HORIZON = 1e18
 """A ray that is shown to be clear this far is taken as clear for ever."""
 
+_FAR_ENOUGH = 1e12  # the same, but uncertified, where the bounds give out earlier
 _RESOLUTION = 1e-11
 _MOST_TURNS = 24
 
@@ -39,35 +43,32 @@ def first_event(
     """
     # The search sees no derivatives, so the value and the gradient share its compiled code.
     fixed, end = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (ray, limit))
-    return _differentiable(ray, limit, _search(fixed, end, count, from_stable, is_single_delay))
+    search = _search_frequencies if is_single_delay else _search_steps
+    return _differentiable(ray, limit, search(fixed, end, count, np.bool_(from_stable)))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
 def _search(
-    ray: Ray, limit: jax.Array, count: Count, from_stable: bool, is_single_delay: bool
+    method: Callable[..., Walked], ray: Ray, limit: Array, count: Count, from_stable: Array
 ) -> Walked:
     is_unknown = (count.number == UNDECIDED) & ~count.on_line
-    is_wanted = count.is_stable if from_stable else ~count.on_line & ~is_unknown
+    is_wanted = jnp.where(from_stable, count.is_stable, ~count.on_line & ~is_unknown)
     is_wanted &= count.number != INFINITE
-    if is_single_delay:
-        form, change = jax.jvp(ray.form, (0.0,), (1.0,))
-        walked = single_phase_margin(form, change.delays, is_wanted)
-    else:
-        walked = _by_steps(ray, limit, is_wanted)
+    walked = method(ray, limit, is_wanted)
     ending = jnp.where(is_wanted, walked.ending, Ending.AT_START)
     return Walked(
         jnp.where(is_wanted & (ending != Ending.CLEAR), walked.distance, 0.0),
         # Any frequency will do where there is no crossing, but zero is often a singular point.
         jnp.where(ending == Ending.CROSSING, walked.frequency, 1.0),
         jnp.where(is_unknown, Ending.UNDECIDED, ending),
-        walked.certified & (count.certified | count.on_line),
+        walked.certified & (count.certified | count.on_line) & ray.family.certifies,
     )
 
 
 @jax.jit
 def _differentiable(ray: Ray, limit: jax.Array, walked: Walked) -> Walked:
     distance = follow(ray, jnp.stack([walked.distance, walked.frequency]), walked.ending)[0]
-    return walked._replace(distance=jnp.where(walked.ending == Ending.CLEAR, limit, distance))
+    is_clear = (walked.ending == Ending.CLEAR) | (walked.ending == Ending.FAR)
+    return walked._replace(distance=jnp.where(is_clear, limit, distance))
 
 
 def reported(walked: Walked, origin: Array | float = 0.0) -> jax.Array:
@@ -80,8 +81,13 @@ def reported(walked: Walked, origin: Array | float = 0.0) -> jax.Array:
         known = lax.stop_gradient(jnp.min(jnp.where(is_lost, reached, jnp.inf)))
         warn_uncertified(
             f"The result is NaN: the bounds could not decide what happens beyond {float(known):.6g}"
-            ". If the parameter multiplies the highest power of s, start above zero; otherwise use "
-            "tds.stability_intervals on a finite range."
+            ". Use tds.stability_intervals on a finite range, or start where the coefficient of "
+            "the highest power of s is not zero."
+        )
+    elif (walked.ending == Ending.FAR).any():
+        warn_uncertified(
+            f"No root meets the axis up to {_FAR_ENOUGH:.0e}, which is taken to mean never. Beyond "
+            "that the roots come too close to the axis for the bounds to decide."
         )
     elif (walked.ending == Ending.ESSENTIAL).any():
         warn_uncertified(
@@ -90,10 +96,15 @@ def reported(walked: Walked, origin: Array | float = 0.0) -> jax.Array:
         )
     elif not walked.certified.all():
         warn_uncertified(
-            "Part of the frequency axis was not covered by bounds, so a crossing may have been "
-            "missed: the function is not a quasi-polynomial, or is close to neutral instability."
+            f"A crossing may have been missed: {NO_BOUNDS}, or a neutral chain is close to the axis."
         )
     return jnp.where(is_lost, jnp.nan, reached)
+
+
+def _by_frequency(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
+    form, change = jax.jvp(ray.form, (0.0,), (1.0,))
+    walked = single_phase_margin(form, change.delays, is_wanted)
+    return walked._replace(ending=jnp.where(walked.distance >= limit, Ending.CLEAR, walked.ending))
 
 
 def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
@@ -122,7 +133,7 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
                 piece,
                 form,
                 jnp.where(by_phase, 2 * jnp.pi, length),
-                lambda distance: jnp.where(by_phase, 1e-7, resolution(distance)),
+                lambda distance: jnp.where(by_phase, 1e-5, resolution(distance)),
                 is_open & (~by_phase | is_periodic),
             )
             return is_open & (walked.ending != Ending.CLEAR), walked
@@ -135,7 +146,16 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
         walked = _onto_chain(ray, walked)
     # A leading coefficient that grows from zero brings roots from infinity, on either side.
     is_unknown = (walked.ending == Ending.ESCAPE) & ~_loses_degree(ray, walked.distance)
-    return walked._replace(ending=jnp.where(is_unknown, Ending.UNDECIDED, walked.ending))
+    ending = jnp.where(is_unknown, Ending.UNDECIDED, walked.ending)
+    is_far = walked.distance * jnp.abs(ray.direction).max() > _FAR_ENOUGH * (
+        1 + jnp.abs(ray.origin).max()
+    )
+    is_far &= ending == Ending.UNDECIDED
+    return walked._replace(ending=jnp.where(is_far, Ending.FAR, ending))
+
+
+_search_frequencies = quick_jit(partial(_search, _by_frequency))
+_search_steps = quick_jit(partial(_search, _by_steps))
 
 
 def _turns(change: QuasiPolynomial) -> tuple[jax.Array, jax.Array]:

@@ -11,11 +11,13 @@ import jax
 import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, finite_range, named_points, require_concrete
-from tdsjax.margins.family import Family, family_of
+from tdsjax.margins.family import NO_BOUNDS, Family, family_of
+from tdsjax.margins.growth import grow, holds
 from tdsjax.margins.radius import is_clear_on
 from tdsjax.margins.steps import batch_size
 from tdsjax.model.system import System, as_system, check_varied, form_of
 from tdsjax.numerics.batching import run_batches
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified
 from tdsjax.numerics.results import Plottable
 
@@ -55,7 +57,7 @@ class StabilityRegion(Plottable):
             raise TdsError(f"Give a value for each of {', '.join(self.bounds)}, and for no other.")
         points = np.asarray(named_points({n: values[n] for n in self.bounds}, "the values")[1])
         low, high = np.array(list(self.bounds.values())).T
-        found = _holds(self.inside, (points - low) / (high - low))
+        found = holds(self.inside, (points - low) / (high - low))
         return found if found.ndim else bool(found)
 
     def __repr__(self) -> str:
@@ -119,25 +121,20 @@ def stability_region(
     family = family_of(system, names, expand=True)
     lows, highs = np.array(list(ranges.values())).T
 
-    def test(corners: np.ndarray, level: int) -> np.ndarray:
-        half = (highs - lows) / 2 ** (level + 1)
-        centres = (lows + (2 * corners + 1) * half).T
-        lanes = (centres, np.broadcast_to(half[:, None], centres.shape))
-        return run_batches(_are_clear, lanes, family, batch=batch_size(form))
+    def test(centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        lanes = ((lows + centres * (highs - lows)).T, (halves * (highs - lows)).T)
+        return run_batches(_are_clear, lanes, family, batch=batch_size(form) // 2)
 
-    inside, undecided = _grow(
-        test, (np.array(list(start.values())) - lows) / (highs - lows), levels
-    )
-    if not count.certified:
-        warn_uncertified("The function is not a quasi-polynomial, so the region rests on samples.")
+    inside, undecided = grow(test, (np.array(list(start.values())) - lows) / (highs - lows), levels)
+    certified = bool(count.certified) and family.certifies
+    if not certified:
+        warn_uncertified(f"The region is not certified: {NO_BOUNDS}.")
     elif not inside.any():
         warn_uncertified(
             "The region is empty: the start is within a cell of the boundary. "
             "Narrow the bounds or raise the resolution."
         )
-    return StabilityRegion(
-        ranges, start, int(count.number), inside, undecided, bool(count.certified)
-    )
+    return StabilityRegion(ranges, start, int(count.number), inside, undecided, certified)
 
 
 def _levels(resolution: int | None, dimension: int) -> int:
@@ -152,72 +149,6 @@ def _levels(resolution: int | None, dimension: int) -> int:
     return levels
 
 
-@jax.jit
+@quick_jit
 def _are_clear(boxes: tuple, family: Family) -> jax.Array:
     return jax.vmap(is_clear_on, in_axes=(None, -1, -1))(family, *boxes)
-
-
-def _grow(test: Any, start: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells joined to ``start`` (in the unit cube) by cleared boxes, and those next to them."""
-    from scipy import ndimage
-
-    dimension = len(start)
-    children = np.array(list(itertools.product((0, 1), repeat=dimension)))
-    # The raster is refined only as the boxes are, so that the early rounds cost little.
-    depth, cleared = 0, np.zeros((1,) * dimension, bool)
-    failed = {0: np.zeros((1, dimension), int)}
-    while True:
-        seeds = tuple(_cells_at(start, 2**depth).T)
-        labels = ndimage.label(cleared, np.ones((3,) * dimension))[0]
-        inside = labels == labels[seeds].max() if labels[seeds].any() else np.zeros_like(cleared)
-        near = _dilated(inside)
-        near[seeds] = True
-        split, touched = {}, near
-        for level in range(depth, -1, -1):
-            if level < levels and level in failed:
-                is_near = touched[tuple(failed[level].T)]
-                if is_near.any():
-                    split[level], failed[level] = failed[level][is_near], failed[level][~is_near]
-            touched = _coarsened(touched) if level else touched
-        if not split:
-            return inside, near & ~inside
-        if depth in split:
-            depth += 1
-            for axis in range(dimension):
-                cleared = cleared.repeat(2, axis)
-        for level, parents in split.items():
-            boxes = (2 * parents[:, None] + children).reshape(-1, dimension)
-            is_clear = test(boxes, level + 1)
-            failed[level + 1] = np.concatenate([failed.get(level + 1, boxes[:0]), boxes[~is_clear]])
-            blocks = cleared.reshape((2 ** (level + 1), 2 ** (depth - level - 1)) * dimension)
-            blocks[tuple(x for column in boxes[is_clear].T for x in (column, slice(None)))] = True
-
-
-def _dilated(cells: np.ndarray) -> np.ndarray:
-    cells = cells.copy()
-    for axis in range(cells.ndim):
-        view = np.moveaxis(cells, axis, 0)
-        view[1:] |= view[:-1]
-        view[:-1] |= view[1:]
-    return cells
-
-
-def _coarsened(cells: np.ndarray) -> np.ndarray:
-    for axis in range(cells.ndim):
-        before = (slice(None),) * axis
-        cells = cells[(*before, slice(0, None, 2))] | cells[(*before, slice(1, None, 2))]
-    return cells
-
-
-def _cells_at(points: np.ndarray, count: int) -> np.ndarray:
-    """The indices, stacked along a new first axis, of the closed cells that hold each point."""
-    sides = np.stack([np.ceil(points * count) - 1, np.floor(points * count)])
-    sides = np.clip(sides, 0, count - 1).astype(int)
-    axes = range(points.shape[-1])
-    choices = itertools.product((0, 1), repeat=len(axes))
-    return np.stack([np.stack([sides[c[a], ..., a] for a in axes], axis=-1) for c in choices])
-
-
-def _holds(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    indices = np.moveaxis(_cells_at(points, len(cells)), -1, 0)
-    return cells[tuple(indices)].any(axis=0) & ((points >= 0) & (points <= 1)).all(axis=-1)

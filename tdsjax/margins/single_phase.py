@@ -33,7 +33,8 @@ class _State(NamedTuple):
 def single_phase_margin(form: QuasiPolynomial, rates: jax.Array, is_wanted: jax.Array) -> Walked:
     """The first t >= 0 at which the scalar form with delays + t * rates has a root on the axis.
 
-    The rates that are not zero must all be the same, and the form must be stable at t = 0.
+    It is inf if there is none. The rates that are not zero must all be the same, and the form must
+    be stable at t = 0.
     """
     height = scalar_evaluator(form).radius(jnp.zeros(()))
     rate, is_moving = rates.max(), rates > 0
@@ -57,10 +58,9 @@ def single_phase_margin(form: QuasiPolynomial, rates: jax.Array, is_wanted: jax.
         ends = jax.vmap(upwards)(jnp.stack([form.coefs, jnp.conj(form.coefs)]))
         least, is_done = ends.least.min(), jnp.all(ends.frequency > height)
         frequency = jnp.where(ends.least[0] <= ends.least[1], ends.best[0], -ends.best[1])
-    is_found = jnp.isfinite(least)
-    ending = jnp.where(is_found, Ending.CROSSING, Ending.CLEAR)
-    ending = jnp.where(is_wanted & is_done, ending, Ending.UNDECIDED)
-    return Walked(jnp.where(is_found, least / rate, jnp.inf), frequency, ending, jnp.array(True))
+    is_done &= is_wanted
+    ending = jnp.where(is_done, Ending.CROSSING, Ending.UNDECIDED)
+    return Walked(jnp.where(is_done, least / rate, 0.0), frequency, ending, jnp.array(True))
 
 
 def _march(fixed: Terms, moving: Terms, common: jax.Array, height: jax.Array) -> _State:

@@ -16,7 +16,6 @@ from tdsjax.margins.family import Patch
 from tdsjax.margins.tail import Tail
 from tdsjax.model.forms import Form, QuasiPolynomial
 from tdsjax.numerics.elementary import modulus
-from tdsjax.numerics.pairs import choose
 
 _MOST_STEPS = 20_000
 
@@ -32,6 +31,7 @@ class Ending(IntEnum):
     NO_DELAY = 5  # a delay turns negative
     AT_START = 6  # there was nothing to walk
     UNDECIDED = 7
+    FAR = 8  # undecided, but so far out that it is taken as clear
 
 
 class Marched(NamedTuple):
@@ -39,8 +39,9 @@ class Marched(NamedTuple):
 
     is_clear: jax.Array
     is_blocked: jax.Array  # it stopped at a cell that no finer frequency step would clear
-    frequency: jax.Array
-    ahead: jax.Array  # the first span's coordinate at the first crossing that Newton predicts
+    frequency: jax.Array  # how far it came; NaN if it stopped where the function has no bound
+    zero: tuple[jax.Array, jax.Array]  # the frequency and first span's coordinate of the root met
+    error: jax.Array  # of that coordinate
     cells: jax.Array
 
 
@@ -51,6 +52,15 @@ class Walked(NamedTuple):
     frequency: jax.Array
     ending: jax.Array
     certified: jax.Array
+
+
+class _Progress(NamedTuple):
+    walked: Walked
+    step: jax.Array
+    bracket: jax.Array  # the step that should hold the crossing, if this one passes
+    streak: jax.Array
+    cells: jax.Array
+    steps: jax.Array
 
 
 def work_limit(form: Form) -> int:
@@ -81,8 +91,6 @@ def march_patch(
         middle = line.frequency + half
         cell = examine(patch, 1j * middle, half, dual)
         across, along = cell.zero()
-        is_ahead = (jnp.abs(across) < 3) & (along > -1)
-        ahead = jnp.where(is_ahead, jnp.minimum(line.ahead, along), line.ahead)
         is_fine = cell.changes[0] <= 0.05 * jnp.maximum(modulus(cell.value), cell.rounding)
         is_stuck = (middle == line.frequency) | (half < 1e-100 * height)
         is_blocked = ~cell.is_clear & (is_fine | is_stuck)
@@ -90,17 +98,15 @@ def march_patch(
         is_sound = jnp.isfinite(cell.changes.sum() + cell.value.real) | cell.is_clear
         frequency = jnp.where(cell.is_clear, middle + half, line.frequency)
         frequency = jnp.where(is_blocked, jnp.where(is_sound, middle, jnp.nan), frequency)
-        streak = jnp.where(cell.is_clear, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)
+        streak = _streak(streak, cell.is_clear)
         growth = jnp.where(streak > 0, jnp.where(streak > 2, 2.0, 1.3), 1 / (1 - streak))
-        return (
-            Marched(line.is_clear, is_blocked, frequency, ahead, line.cells + 1),
-            half * growth,
-            streak,
-        )
+        zero = (middle + across * half, along)
+        line = Marched(line.is_clear, is_blocked, frequency, zero, cell.error(), line.cells + 1)
+        return line, half * growth, streak
 
     bottom = jnp.zeros(()) if is_real else -height
-    is_open = jnp.isfinite(height)
-    start = Marched(is_open, ~is_open, bottom, jnp.full((), jnp.inf), jnp.zeros((), int))
+    is_open, unknown = jnp.isfinite(height), jnp.full((), jnp.inf)
+    start = Marched(is_open, ~is_open, bottom, (unknown, unknown), unknown, jnp.zeros((), int))
     line = lax.while_loop(is_running, advance, (start, height / 16, jnp.zeros((), int)))[0]
     return line._replace(is_clear=~line.is_blocked & (line.frequency >= height))
 
@@ -118,41 +124,61 @@ def walk(
     """
     most = work_limit(form)
     is_neutral = isinstance(form, QuasiPolynomial) and form.neutral
+    unbounded = Ending.ESSENTIAL if is_neutral else Ending.ESCAPE
 
-    def advance(state: tuple) -> tuple:
-        walked, step, streak, cells, steps = state
-        here, least = walked.distance, resolution(walked.distance)
-        step = jnp.minimum(jnp.maximum(step, least), length - here)
+    def advance(state: _Progress) -> _Progress:
+        walked, here = state.walked, state.walked.distance
+        least = resolution(here)
+        step = jnp.minimum(jnp.maximum(state.step, least), length - here)
         patch, tail = segment(here + step / 2, step / 2)
         height = jnp.where(tail.has_delays, tail.height, jnp.inf)
-        line = march_patch(patch, height, form.is_real, most - cells)
+        line = march_patch(patch, height, form.is_real, most - state.cells)
         there = jnp.where(step >= length - here, length, here + step)
         there = jnp.where(line.is_clear, there, here)
-        predicted = here + (line.ahead + 1) * step / 2
 
+        # Where the march met a root, Newton's estimate brackets the crossing.
+        ahead, error = (line.zero[1] + 1) * step / 2, (line.error + 0.002) * step / 2
+        is_sharp = (
+            line.is_blocked & (error < 0.2 * step) & (ahead > -error) & (ahead < step + error)
+        )
         cause = jnp.where(jnp.isfinite(line.frequency), Ending.CROSSING, Ending.UNDECIDED)
-        unbounded = Ending.ESSENTIAL if is_neutral else Ending.ESCAPE
         cause = jnp.where(jnp.isfinite(height), cause, unbounded)
         cause = jnp.where(tail.has_delays, cause, Ending.NO_DELAY)
         # Each step towards the essential spectrum costs more; Newton's method goes the last way.
-        least = jnp.where((cause == Ending.ESSENTIAL) & ~walked.certified, 1e6 * least, least)
-        ending = jnp.where(line.is_blocked & (step <= least), cause, Ending.RUNNING)
-        ending = jnp.where(line.is_clear & (there >= length), Ending.CLEAR, ending)
-        cells, steps = cells + line.cells, steps + 1
+        slack = jnp.where((cause == Ending.ESSENTIAL) & ~walked.certified, 1e6, 1.0)
+        is_last = line.is_blocked & (step <= least * jnp.where(is_sharp, 1e3, slack))
+        cells, steps = state.cells + line.cells, state.steps + 1
         is_spent = (cells >= most) | (steps >= _MOST_STEPS) | ~(step > 0)
-        ending = jnp.where((ending == Ending.RUNNING) & is_spent, Ending.UNDECIDED, ending)
-        is_sharp = (ending == Ending.CROSSING) & (predicted - here < 1e3 * least)
+        ending = jnp.where(is_last, cause, jnp.where(is_spent, Ending.UNDECIDED, Ending.RUNNING))
+        walked = Walked(
+            jnp.where(is_last & is_sharp, here + jnp.maximum(ahead, 0.0), there),
+            jnp.where(is_sharp, line.zero[0], line.frequency),
+            jnp.where(line.is_clear & (there >= length), Ending.CLEAR, ending),
+            walked.certified & (tail.is_complete | ~line.is_clear),
+        )
 
-        streak = jnp.where(line.is_clear, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)
+        streak = _streak(state.streak, line.is_clear)
         proposed = step * jnp.where(streak > 0, 1 + 0.5 * streak, 1 / (1 - 1.5 * streak))
-        aimed = jnp.where(predicted > there, 0.98 * (predicted - there), jnp.inf)
-        step = jnp.minimum(proposed, jnp.maximum(aimed, step / 100))
-        certified = walked.certified & (tail.is_complete | ~line.is_clear)
-        distance = jnp.where(is_sharp, predicted, there)
-        return Walked(distance, line.frequency, ending, certified), step, streak, cells, steps
+        proposed = jnp.where(line.is_clear, jnp.minimum(proposed, state.bracket), proposed)
+        # Go to the near end of the bracket, then across it.
+        has_room = is_sharp & (ahead > 3 * error)
+        following = jnp.where(
+            has_room, ahead - 2 * error, jnp.where(is_sharp, ahead + error, proposed)
+        )
+        following = jnp.where(is_sharp & (streak < -2), jnp.minimum(following, proposed), following)
+        bracket = jnp.where(has_room, 4 * error, jnp.inf)
+        return _Progress(walked, following, bracket, streak, cells, steps)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    start = Walked(zero, zero, none + Ending.RUNNING, jnp.array(True))
-    start = choose(is_wanted, start, start._replace(ending=none + Ending.AT_START))
-    state = (start, jnp.ones(()), none, none, none)
-    return lax.while_loop(lambda state: state[0].ending == Ending.RUNNING, advance, state)[0]
+    ending = jnp.where(is_wanted, none + Ending.RUNNING, Ending.AT_START)
+    start = _Progress(
+        Walked(zero, zero, ending, jnp.array(True)), zero + 1, zero + jnp.inf, *[none] * 3
+    )
+    return lax.while_loop(
+        lambda state: state.walked.ending == Ending.RUNNING, advance, start
+    ).walked
+
+
+def _streak(streak: jax.Array, is_success: jax.Array) -> jax.Array:
+    """The number of successes in a row, or minus that of failures."""
+    return jnp.where(is_success, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)

@@ -76,7 +76,7 @@ def _relative_sizes(spread: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         others[leading_rows(form)] = False
     drift = drifts[lasting, -1].sum()
     fading = (sizes + drifts).at[np.flatnonzero(lasting), -1].set(0.0)
-    return fading, room - drift - sizes[others, -1].sum(), drift
+    return fading, room - drift * (1 + 16 * EPSILON) - sizes[others, -1].sum(), drift
 
 
 def _raised(coefs: Ball) -> Ball:
