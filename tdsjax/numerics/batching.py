@@ -36,9 +36,13 @@ def cores() -> int:
 
 def widened(batch: int, lane_bytes: int) -> int:
     """A batch size that suits a CPU's cache, enlarged as far as an accelerator's memory allows."""
-    memory = (devices()[0].memory_stats() or {}).get("bytes_limit", 0)
-    room = int(memory * _SHARE_OF_DEVICE_MEMORY / (batch * lane_bytes))
+    room = int(_device_memory() * _SHARE_OF_DEVICE_MEMORY / (batch * lane_bytes))
     return batch * min(1 << max(room.bit_length() - 1, 0), _MOST_WIDENING)
+
+
+def _device_memory() -> int:
+    """Zero for a CPU."""
+    return (devices()[0].memory_stats() or {}).get("bytes_limit", 0)
 
 
 def concurrently(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:

@@ -1,5 +1,6 @@
 """Continuation of characteristic roots (Samukham, Uchida and Vyasarayani, 2020)."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +11,10 @@ from tdsjax.model.forms import Form
 from tdsjax.spectrum.kinds import evaluator_of
 
 _TOLERANCE = 1e-4
-_MAX_STEPS = 48
 
 
-@jax.jit
-def continue_roots(start: Form, stop: Form, roots: jax.Array) -> jax.Array:
+@partial(jax.jit, static_argnames="max_steps")
+def continue_roots(start: Form, stop: Form, roots: jax.Array, max_steps: int = 48) -> jax.Array:
     """Carry roots of one form to another by integrating ds/dp = -f_p / f_s.
 
     The path is the straight line between the two forms' arrays. The results are guesses for
@@ -45,7 +45,7 @@ def continue_roots(start: Form, stop: Form, roots: jax.Array) -> jax.Array:
             y0=jnp.stack([origin.real, origin.imag]) / unit,
             stepsize_controller=diffrax.PIDController(rtol=_TOLERANCE, atol=_TOLERANCE),
             adjoint=diffrax.ForwardMode(),
-            max_steps=_MAX_STEPS,
+            max_steps=max_steps,
             throw=False,
         )
         has_arrived = is_given & (solution.result == diffrax.RESULTS.successful)

@@ -1,4 +1,4 @@
-"""The three compiled steps of a tiled chart. A lane is a root, a tile, or a root in a cell."""
+"""The compiled steps of a tiled chart. A lane is a root, a tile, or a root in a cell."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,10 +9,12 @@ from jax import lax
 
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.pairs import Pair
+from tdsjax.spectrum.continuation import continue_roots
 from tdsjax.spectrum.family import SETTLED, Family, clear_line, locate
 from tdsjax.spectrum.terms import Terms, derivatives, terms_of
 
 _MAX_NODE_STEPS = 6
+_MAX_CARRYING_STEPS = 12
 
 
 class Shape(NamedTuple):
@@ -43,8 +45,12 @@ def form_from(shape: Shape, numbers: Any) -> QuasiPolynomial:
 
 def _terms(shape: Shape, fixed: jax.Array, source: jax.Array, varying: jax.Array) -> Terms:
     """The terms of every lane, with the lanes along the last dimension."""
-    numbers = jnp.where(source[:, None] < 0, fixed[:, None], varying[jnp.maximum(source, 0)])
-    return jax.vmap(lambda lane: terms_of(form_from(shape, lane)), -1, -1)(numbers)
+
+    def entry(value: jax.Array, place: jax.Array) -> jax.Array:
+        row = varying[jnp.maximum(place, 0).astype(jnp.int32)]
+        return jnp.where(place[..., None] < 0, value[..., None], row)
+
+    return jax.tree.map(entry, *(terms_of(form_from(shape, x)) for x in (fixed, source)))
 
 
 def _families(shape: Shape, entries: Entries, centre: jax.Array, spread: jax.Array) -> Family:
@@ -52,6 +58,12 @@ def _families(shape: Shape, entries: Entries, centre: jax.Array, spread: jax.Arr
         _terms(shape, entries.fixed, entries.source, centre),
         _terms(shape, jnp.zeros_like(entries.fixed), entries.source, spread),
     )
+
+
+@jax.jit
+def carried(lanes: tuple) -> jax.Array:
+    """Each lane's roots of one form, continued to another."""
+    return jax.vmap(partial(continue_roots, max_steps=_MAX_CARRYING_STEPS))(*lanes)
 
 
 @partial(jax.jit, static_argnums=0)
