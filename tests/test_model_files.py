@@ -117,6 +117,13 @@ def test_keywords_override_the_file_under_any_spelling(write):
     assert complex(plant(s)) == pytest.approx(s + 2 * exp(-3 * s))
 
 
+def test_values_may_be_arithmetic_and_share_a_line(write):
+    plant = read_system(
+        write("m.txt", "```\ns + k e^(-sτ) = a, τ = 2π/3\nk\xa0= 1/4; a = -1;\n```")
+    )
+    assert plant.params == pytest.approx({"k": 0.25, "tau": 2 * np.pi / 3, "a": -1})
+
+
 def test_toml_coefficients(write):
     path = write("m.toml", 'coefs = [[1, 0.1, 1], [0.4, 0, 0]]\ndelays = [0, "τ"]')
     expected = s**2 + 0.1 * s + 1 + 0.4 * exp(-2 * s)
@@ -175,6 +182,7 @@ def test_cube_from_matlab_is_stacked_along_its_last_axis(write):
     [
         ("m.txt", "My model\n-s + 1", "looks like a title"),
         ("m.txt", "s + k\nk = 0,5", "Line 2: '0,5'"),
+        ("m.txt", "s + k\nk = 0.5 s", "no comma or unit"),
         ("m.txt", "s + 5%", "percent sign"),
         ("m.txt", "s + τ\nτ = 1\ntau = 2", "given twice"),
         ("m.csv", CSV, "TOML model"),

@@ -176,6 +176,15 @@ def test_equations_of_different_order_bring_no_false_root():
     np.testing.assert_allclose(np.abs(ratios), 1)
 
 
+def test_a_large_matrix_of_delays_has_a_row_for_each_different_one():
+    distances = np.add.outer(np.arange(200), np.arange(200)) % 3 + 1.0
+    plant = tds.system(
+        lambda s, tau, D: s * np.eye(200) - exp(-s * tau * distances * D), tau=2, D=1
+    )
+    assert sorted(form_of(plant).delays) == [0, 2, 4, 6]
+    assert isinstance(form_of(plant.at(D=distances)), Analytic)
+
+
 def test_a_common_exponential_is_divided_out():
     form = form_of(tds.system("s exp(s tau) + k", k=2.0, tau=3.0))
     assert value(form, POINTS[0]) == pytest.approx(POINTS[0] + 2 * cmath.exp(-3 * POINTS[0]))

@@ -45,6 +45,7 @@ def test_values_come_from_defaults_keywords_and_at():
         (lambda: tds.system(lag, tua=1.0), "Unknown parameter 'tua'.*Did you mean tau"),
         (lambda: tds.system("s + k").at(K=1.0), "Unknown parameter 'K'"),
         (lambda: form_of(tds.system("s + k exp(-s h)", k=1)), "No value for the parameter h"),
+        (lambda: tds.system("Ts + 1 + exp(-s)", T=1), "Ts is one name"),
         (lambda: tds.system(lag, k=np.nan), "k is NaN"),
         (lambda: tds.system(lag).at(tau=np.inf), "tau is NaN or infinite"),
         (lambda: tds.system("s + k", k="1"), "Give a number"),

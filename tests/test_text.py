@@ -56,6 +56,7 @@ READINGS = {
     "sqrt(-4) s + √2 + √(s) + ln(s)": 2j * s + 2**0.5 + s**0.5 + cmath.log(s),
     "sin(s)^2 + cos(s)^2 + tan(s) + log(s)": 1 + cmath.tan(s) + cmath.log(s),
     "sinh(s) + cosh(s) + tanh(s)": exp(s) + cmath.tanh(s),
+    "'s + (e^(-9s))^tau + exp(-9s)^0.5'": s + exp(-9 * s * tau) + exp(-4.5 * s),
     "(" * 32 + "s" + ")" * 32: s,
 }
 
@@ -83,7 +84,7 @@ def test_kernel_is_the_transform_of_its_density(text, density, start, stop):
     ("text", "names"),
     [
         ("b s + a + b", ("b", "a")),
-        ("s + 2ks + e^(-stau)", ("ks", "stau")),
+        ("s + 2ks + e^(-Ts - s)", ("ks", "Ts")),
         ("s + τ₁ + τ_1 + τ1 + tau1 + tau_1 + k_p", ("tau1", "tau_1", "k_p")),
         (r"e^{-\tau_ds} + k₁s", ("tau_d", "k1")),
         ("s + pi + e + i", ()),
@@ -123,6 +124,8 @@ REFUSALS = {
     "s + |2e−3s": "lost its",
     "s + 2|e−sτ": "lost its",
     "s + |ke^(-s)": "k e",
+    "s + K e^{-|Ls}": "Write L s",
+    "s + exp(-|stau)": "Write s tau",
     "s + |kexp(-s)": "not a known function",
     "|abs(s + 1)": "not a known function",
     "1 + |G(s)": "not a known function",

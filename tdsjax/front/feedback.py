@@ -93,6 +93,7 @@ def _of_state_space(model: StateSpace) -> Callable[[jax.Array, jax.Array], jax.A
 
     def with_inputs(s: jax.Array, paths: jax.Array) -> jax.Array:
         column = paths[:, None]
-        return jnp.block([[s * identity - A, -B], [column * C, np.eye(len(D)) + column * D]])
+        inputs = jnp.hstack([column * C, np.eye(len(D)) + column * D])
+        return jnp.vstack([jnp.hstack([s * identity - A, -B]), inputs])
 
     return in_states if is_factored and len(A) else with_inputs

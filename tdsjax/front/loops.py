@@ -147,12 +147,12 @@ def _side_by_side(entries: list[list[Quotient]]) -> StateSpace:
 def _reachable(model: StateSpace) -> StateSpace:
     """The part that the inputs reach, by the orthogonal staircase."""
     A, B, C, D = model
-    lengths = np.linalg.norm(B, axis=0)
+    lengths, size = np.linalg.norm(B, axis=0), float(np.linalg.norm(A))
     basis, block, scale = np.zeros((len(A), 0)), B / np.where(lengths > 0, lengths, 1.0), 1.0
     while block.size and basis.shape[1] < len(A):
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         directions, sizes, _ = np.linalg.svd(block, full_matrices=False)
         directions = directions[:, sizes > _RANK_TOLERANCE * scale]
-        basis, block, scale = np.hstack([basis, directions]), A @ directions, np.linalg.norm(A, 2)
+        basis, block, scale = np.hstack([basis, directions]), A @ directions, size
     return StateSpace(basis.T @ A @ basis, basis.T @ B, C @ basis, D)

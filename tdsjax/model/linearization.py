@@ -125,8 +125,8 @@ class _Equation:
         """The equilibrium as a function of all values."""
 
         def survey(**values: Any) -> tuple[jax.Array, ...]:
-            x = self.guess_at(values | fixed)
-            return (x, *self.balance(x, values | fixed))
+            x = self.guess_at({**values, **fixed})
+            return (x, *self.balance(x, {**values, **fixed}))
 
         guess, rate, size = expressions(survey, slots)
         rates, sizes = probe([rate, size], _PROBE_DECADES)
@@ -137,11 +137,11 @@ class _Equation:
             return self.guess_at
 
         def anywhere(_state: Any, **values: Any) -> tuple[jax.Array, ...]:
-            return self.balance(_state, values | fixed)
+            return self.balance(_state, {**values, **fixed})
 
         rate, _ = expressions(anywhere, {**slots, "_state": Slot(guess.shape, float)})
         moving = {name: slot for at, (name, slot) in enumerate(slots.items()) if at in rate.inputs}
-        idle = {name: np.ones(*slot) for name, slot in slots.items() if name not in moving}
+        idle = {name: np.ones(slot.shape) for name, slot in slots.items() if name not in moving}
         start = {name: self.start_of(name, slot) for name, slot in moving.items()}
         start = {name: value for name, value in start.items() if value is not None}
 

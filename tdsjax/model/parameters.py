@@ -52,6 +52,8 @@ def check_known(names: Iterable[str], known: Sequence[str]) -> None:
             close = difflib.get_close_matches(str(name), known, n=1)
             listing = f"Its parameters are {', '.join(known)}." if known else "It has none."
             hint = f" Did you mean {close[0]}?" if close else ""
+            for glued in {f"{name}s", f"s{name}", f"{name}e"}.intersection(known):
+                hint = f" In a formula {glued} is one name: part a product with a space or *."
             raise TdsError(f"Unknown parameter {name!r} for this system. {listing}{hint}")
 
 
@@ -71,11 +73,11 @@ def as_number(name: str, value: Any) -> Any:
     if value is None or isinstance(value, bool | str | dict) or callable(value):
         return None
     if is_traced(value):
-        array = jnp.asarray(value)
-        return array.astype(complex if jnp.iscomplexobj(array) else float)
+        traced = jnp.asarray(value)
+        return traced.astype(complex if jnp.iscomplexobj(traced) else float)
     try:
         array = np.asarray(float(value) if isinstance(value, numbers.Real) else value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     if array.dtype.kind not in "iufc":
         return None

@@ -85,9 +85,10 @@ class Structure:
         )
 
     def layout(self, expand: bool = True) -> Layout | None:
+        if self.terms is None:
+            return None
         if expand not in self._layouts:
-            found = self.terms and layout_of(self.terms, expand=expand, idle=self._idle)
-            self._layouts[expand] = found
+            self._layouts[expand] = layout_of(self.terms, expand=expand, idle=self._idle)
         return self._layouts[expand]
 
     def form(self, inputs: Sequence[Any], expand: bool) -> Form:

@@ -116,7 +116,7 @@ class System:
 
 def _digest_of(system: System) -> bytes | None:
     structure = system._model.structure
-    return structure and structure.function.digest
+    return None if structure is None else structure.function.digest
 
 
 def _unpickle(remake: Callable[[], System], values: dict[str, Any], digest: bytes | None) -> System:

@@ -17,7 +17,7 @@ def check_values(
     kernels: Any,
     is_shifted: bool,
     nan_advice: str,
-    locate: Callable[[np.ndarray], str] = lambda is_bad: "",
+    locate: Callable[[Any], str] = lambda is_bad: "",
 ) -> None:
     """Check arrays, or lists of them. `locate` words the first place where a mask is true."""
     for name, group in (("coefficient", coefs), ("delay", delays), ("kernel", kernels)):

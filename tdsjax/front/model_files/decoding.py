@@ -61,7 +61,9 @@ def read_text(path: Path) -> str:
         ) from None
     if "\0" in text:
         raise TdsError("The file holds binary data. Save it as text with the UTF-8 encoding.")
-    return re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    text = re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    # What comes along when a file is copied from a web page.
+    return re.sub(r"(?m)^```\w* *$", "", re.sub("(?<![0-9])\xa0|\xa0(?![0-9])", " ", text))
 
 
 def _encoding(data: bytes) -> str:

@@ -16,7 +16,7 @@ _NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|{_COMPLEX}|\({_COMPLEX}\)")
 _MEANT_AS_DATA = re.compile(r"[-+(\[]*[.,]?[0-9]|[-+]?(nan|inf|n/?a|null|none)$|#\S+[!?A]$", re.I)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _LOST_DECIMALS = re.compile(r"0[0-9]+")
-_BLANK_OR_COMMENT = re.compile(r'[\s,;"]*$|\s*[#%](\s|$)|```')
+_BLANK_OR_COMMENT = re.compile(r'[\s,;"]*$|\s*[#%](\s|$)')
 
 
 class _Cell(NamedTuple):

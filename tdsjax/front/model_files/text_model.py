@@ -4,36 +4,38 @@ import re
 
 from tdsjax.front.model_files.description import Description, by_canonical_name
 from tdsjax.model.system import system
+from tdsjax.model.text import read_number
 from tdsjax.numerics.errors import TdsError
 
 # A bare % after a number is a percentage, and dropping it would change the value.
 _COMMENT = re.compile(r"#.*|(?<![0-9\s])\s*%.*|\s%+ *[^\W\d].*")
-_ASSIGNMENT = re.compile(
-    r"(?!s\b)(?P<name>\\?[^\W\d][\w{}]*)\s*=\s*(?P<value>[-+−]?[0-9.,]+([eE][-+−]?[0-9]+)?)\s*;?"
-)
+_NAME = r"(?!s\b)\\?[^\W\d][\w{}]*"
+_ASSIGNMENT = re.compile(rf"\s*({_NAME})\s*=([^=]+)")
+_BETWEEN_ASSIGNMENTS = re.compile(rf"[,;](?=\s*{_NAME}\s*=)")
 
 
 def describe_text(text: str) -> Description:
     formula, values = [], []
     for number, raw in enumerate(text.split("\n"), 1):
-        line = _COMMENT.sub("", raw).strip()
-        if assignment := _ASSIGNMENT.fullmatch(line):
-            values.append((assignment["name"], _value(assignment["value"], number)))
-        elif line:
-            formula.append(line)
+        for part in _BETWEEN_ASSIGNMENTS.split(_COMMENT.sub("", raw)):
+            found = _ASSIGNMENT.fullmatch(part)
+            if found and (value := _value(found[2].strip(), number)) is not None:
+                values.append((found[1], value))
+            elif part.strip():
+                formula.append(part.strip())
     if len(formula) > 1 and _is_title(formula[0], formula[1]):
         raise TdsError(f"The line {formula[0][:60]!r} looks like a title. Start it with a #.")
     return Description(system, ("\n".join(formula),), by_canonical_name(values))
 
 
-def _value(text: str, line: int) -> float:
-    try:
-        return float(text.replace("−", "-"))
-    except ValueError:
+def _value(text: str, line: int) -> complex | None:
+    value = read_number(text)
+    if value is None and re.fullmatch(r"[-+−]?[0-9][0-9.,eE+−-]*(\s*[A-Za-z/%]+)?;?", text):
         raise TdsError(
             f"Line {line}: {text!r} is not a plain number. Write it with a decimal point "
-            "and no comma, as in 0.5."
-        ) from None
+            "and no comma or unit, as in 0.5."
+        )
+    return value
 
 
 def _is_title(first: str, second: str) -> bool:

@@ -73,7 +73,7 @@ def _nonlinear(xp: Any, node: Node, args: list[Pair], radii: Mapping[int, Any]) 
     if op == "jump":
         return xp.zeros(node.shape), xp.where(radius > 0, math.inf, 0.0)
     if op == "where":
-        return _either(xp, *args, node.is_real)
+        return _either(xp, args, node.is_real)
     if op == "multiply" and node.args[0] == node.args[1]:
         return _integer_power(xp, args[0], 2, node.is_real)
     if op == "integer_power":
@@ -137,7 +137,8 @@ def _integer_power(xp: Any, base: Pair, exponent: int, is_real: bool) -> Pair:
     return centre**exponent, (abs(centre) + radius) ** exponent - abs(centre) ** exponent
 
 
-def _either(xp: Any, which: Pair, first: Pair, second: Pair, is_real: bool) -> Pair:
+def _either(xp: Any, args: Sequence[Pair], is_real: bool) -> Pair:
+    which, first, second = args
     if is_real:
         low = xp.minimum(first[0] - first[1], second[0] - second[1])
         both = _between(low, xp.maximum(first[0] + first[1], second[0] + second[1]))

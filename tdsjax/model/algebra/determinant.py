@@ -9,8 +9,9 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.entries import entry
+from tdsjax.model.algebra.expression import NotQuasiPolynomial
 from tdsjax.model.algebra.program import is_smooth, probe
-from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Terms, Value, collect
+from tdsjax.model.algebra.terms import Key, Terms, Value, collect
 from tdsjax.numerics.elementary import EPSILON
 
 MAX_SIZE = 4

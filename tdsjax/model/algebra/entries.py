@@ -5,10 +5,12 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 
 _MAX_DEPTH = 60
 _MAX_SUMMANDS = 32
+_MAX_MASKED = 2**24
+_ARITHMETIC = {"add": ex.add, "multiply": ex.multiply, "divide": ex.divide}
 
 
 def entry(node: Node, position: int) -> Node:
@@ -32,9 +34,8 @@ def _entry(node: Node, position: int, depth: int) -> Node:
         return _summed(node, position, depth + 1)
     places = [np.broadcast_to(_places(arg), node.shape).flat[position] for arg in node.args]
     args = [_entry(arg, int(at), depth + 1) for arg, at in zip(node.args, places, strict=True)]
-    arithmetic = {"add": ex.add, "multiply": ex.multiply, "divide": ex.divide}
-    if node.op in arithmetic:
-        return arithmetic[node.op](*args)
+    if node.op in _ARITHMETIC:
+        return _ARITHMETIC[node.op](*args)
     if not node.is_real and node.op not in {"cast", "where"}:
         # An entry that turns out real must still take the complex branch of a root.
         return ex.gather([node], position) if all(a.is_real for a in args) else _same(node, args)
@@ -85,11 +86,21 @@ def _summed(node: Node, position: int, depth: int) -> Node:
 
 def distinct_entries(node: Node) -> dict[Node, np.ndarray]:
     """Each different entry, with the mask of the places that hold it."""
-    if node.is_constant or node.op == "gather":
-        _, firsts, labels = np.unique(node.data, return_index=True, return_inverse=True)
-    else:
-        firsts = labels = np.arange(node.support.size)
+    _, firsts, labels = np.unique(_labels(node, 0), return_index=True, return_inverse=True)
+    if len(firsts) * node.support.size > _MAX_MASKED:
+        raise NotQuasiPolynomial
     numbers: dict[Node, int] = {}
     merged = [numbers.setdefault(entry(node, first), len(numbers)) for first in firsts]
     labels = np.array(merged, dtype=int)[labels].reshape(node.shape)
     return {value: labels == number for value, number in numbers.items()}
+
+
+def _labels(node: Node, depth: int) -> np.ndarray:
+    """Numbers that are equal only where the entries are."""
+    if node.is_constant or node.op == "gather":
+        return np.unique(node.data, return_inverse=True)[1].reshape(node.shape)
+    if node.op not in _ARITHMETIC or depth > 8:
+        return _places(node)
+    first, second = (_labels(arg, depth + 1) for arg in node.args)
+    pairs = first * (second.max(initial=0) + 1) + second
+    return np.unique(pairs, return_inverse=True)[1].reshape(node.shape)

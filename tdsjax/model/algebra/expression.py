@@ -20,6 +20,10 @@ _KEEPS_ZERO = {"cast", "real", "imag", "conj", "freeze"}
 _serial_numbers = itertools.count()
 
 
+class NotQuasiPolynomial(Exception):
+    """The result is analytic, but has no sum of terms of a useful length."""
+
+
 class Node:
     """An operation on other nodes. Nodes that compute the same thing in the same way are equal.
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.program import probe
-from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Terms
+from tdsjax.model.algebra.terms import Key, Terms
 
 
 def has_full_rank(matrix: np.ndarray) -> bool:
@@ -57,7 +57,8 @@ def _companion(matrix: Terms, orders: np.ndarray) -> Terms:
     terms = [(Key(power=power), ex.constant(chain[power])) for power in (0, 1)]
     places = ex.positions([matrix.shape])[0]
     for key, coef in matrix.coefs.items():
-        for power, columns in enumerate((key.power < orders, key.power == orders)):
+        for power in (0, 1):
+            columns = key.power == orders if power else key.power < orders
             index = np.full((states, states), size * size)
             index[:size, starts[columns] + key.power - power] = places[:, columns]
             terms.append((key._replace(power=power), ex.gather([coef, ex.ZERO], index)))

@@ -11,10 +11,10 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.delays import Delay, ties_of
 from tdsjax.model.algebra.determinant import determinant
-from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import is_invertible, to_first_order
 from tdsjax.model.algebra.program import Program
-from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Terms, coefs_of
+from tdsjax.model.algebra.terms import Key, Terms, coefs_of
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.errors import TdsError
 

@@ -67,6 +67,7 @@ def _call_eagerly(function: Callable[..., Any], values: Sequence[Any], batch: in
         mapped, chunks = jax.vmap(function, in_axes=-1, out_axes=-1), []
         for first in range(0, count, length):
             nodes = np.unravel_index(np.minimum(np.arange(first, first + length), count - 1), grid)
-            chunks.append(mapped(*(value[..., *nodes] for value in spread)))
+            index: Any = (..., *nodes)
+            chunks.append(mapped(*(value[index] for value in spread)))
     joined = (np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*chunks, strict=True))
     return [result.reshape(result.shape[:-1] + grid) for result in joined]

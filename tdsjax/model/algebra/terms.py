@@ -11,13 +11,9 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.delays import Delay, delay_of
 from tdsjax.model.algebra.entries import distinct_entries, entry
-from tdsjax.model.algebra.expression import Node, Shape
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial, Shape
 
 MAX_PRODUCTS = 20_000
-
-
-class NotQuasiPolynomial(Exception):
-    """The result is analytic, but has no sum of terms of a useful length."""
 
 
 class Key(NamedTuple):

@@ -11,8 +11,8 @@ from jax.extend.core import Literal
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.determinant import determinant
-from tdsjax.model.algebra.expression import Node
-from tdsjax.model.algebra.terms import NotQuasiPolynomial, Terms
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
+from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.forms import Lag, Window
 from tdsjax.model.reading import rules
 from tdsjax.model.reading.rearranging import REARRANGING, rearrange, slices, stacked
@@ -75,7 +75,7 @@ def _typed(value: tm.Value, aval: Any) -> tm.Value:
     return value if value.shape == aval.shape else tm.broadcast(value, aval.shape)
 
 
-def _with_parts(eqn: Any, args: list[Known]) -> list[Known]:
+def _with_parts(eqn: Any, args: list[Known]) -> Sequence[Known]:
     part, result = args[0], eqn.outvars[0].aval
     if eqn.primitive.name == "broadcast_in_dim" and isinstance(part, Part):
 

@@ -9,8 +9,8 @@ from jax import lax
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.expression import Node
-from tdsjax.model.algebra.terms import NotQuasiPolynomial, Value
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
+from tdsjax.model.algebra.terms import Value
 
 _MOVES_ALL = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev", "pad", "tile"}
 _MOVES_ALL |= {"concatenate", "stack", "unstack", "split"}

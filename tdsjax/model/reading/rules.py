@@ -14,9 +14,9 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.entries import distinct_entries
-from tdsjax.model.algebra.expression import Node
-from tdsjax.model.algebra.terms import Key, NotQuasiPolynomial, Value
-from tdsjax.model.forms import Lag, Window
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
+from tdsjax.model.algebra.terms import Key, Value
+from tdsjax.model.forms import Window
 from tdsjax.model.reading.rearranging import scatter, slices, stacked
 
 _MAX_POWER = 1000
@@ -214,7 +214,7 @@ def select(which: Node, cases: Sequence[Value]) -> Value:
     return tm.linear(choose, *cases)
 
 
-def kernel(kind: type[Window] | type[Lag], args: Sequence[Value]) -> Value:
+def kernel(kind: type, args: Sequence[Value]) -> Value:
     """The factor for `(s, first, second)`, where s may be shifted by a real expression."""
     shapes = {arg.shape for arg in args} - {()}
     if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
@@ -228,7 +228,6 @@ def kernel(kind: type[Window] | type[Lag], args: Sequence[Value]) -> Value:
         raise NotQuasiPolynomial
     if not (first.is_real and second.is_real and offset.is_real):
         raise NotQuasiPolynomial
-    fields: tuple[Any, Any]
     if kind is Window:
         fields, factor = (first, second + offset), ex.ONE
         if first.is_zero:

@@ -50,7 +50,23 @@ def read_formula(text: str) -> tuple[Node, tuple[str, ...]]:
             "The formula does not depend on s. Call the variable s or λ, and part it from "
             "other letters with a space or *: ks is one name, k s is a product."
         )
+    if reader.glued and not root.degree.functions:
+        word = reader.glued[0].text
+        apart = f"s {word[1:]}" if word.startswith("s") else f"{word[:-1]} s"
+        raise reader.glued[0].place.error(
+            f"{word} is read as one name, which leaves the formula with no delay. "
+            f"Write {apart} for the product, or give the parameter another name."
+        )
     return root, tuple(reader.parameters)
+
+
+def read_number(text: str) -> complex | None:
+    """The value of a formula with no names in it, such as 2 pi / 3; None for any other text."""
+    try:
+        root = _Reader(tokenize(text[: MAX_LENGTH + 1])).formula()
+    except TdsError:
+        return None
+    return root.value if isinstance(root, tree.Number) and len(text) <= MAX_LENGTH else None
 
 
 def _without_label(tokens: list[Token]) -> list[Token]:
@@ -69,6 +85,7 @@ class _Reader:
         self.index = 0
         self.depth = 0
         self.parameters: dict[str, None] = {}
+        self.glued: list[Token] = []
         self.variable = "s" if any(token.text == "s" for token in tokens) else "lambda"
 
     @property
@@ -151,7 +168,10 @@ class _Reader:
         caret = self.take()
         is_negative = self.minus_sign()
         is_bare = self.next.kind not in _CLOSING
+        start = self.index
         exponent = self.atom()
+        if base_token.text.endswith("e"):
+            self.note_glued_names(start)
         if self.next.kind == "^":
             raise self.next.place.error(
                 "A power of a power is ambiguous. Add brackets, as in (a^b)^c or a^(b^c)."
@@ -167,6 +187,13 @@ class _Reader:
         if is_negative:
             exponent = tree.negative(exponent, caret.place)
         return tree.power(base, exponent, caret.place)
+
+    def note_glued_names(self, start: int) -> None:
+        """In an exponent, Ls and stau are likely meant as products with s."""
+        names = [
+            token for token in self.tokens[start : self.index] if token.text in self.parameters
+        ]
+        self.glued += [token for token in names if "s" in (token.text[0], token.text[-1])]
 
     def check_bare_exponent(self, base: Token, exponent: Node, is_negative: bool) -> None:
         """`s^2 k` and `10^-3 s` end where they seem to; `e^-s tau` and `s^1/2` may not."""
@@ -239,6 +266,8 @@ class _Reader:
             raise token.place.error(f"{token.text} is a function. Write {usage}.")
         start = self.index
         arguments = self.bracketed(commas="," in signatures[0])
+        if token.text == "exp":
+            self.note_glued_names(start)
         if len(signatures) > 1:
             self.check_separating_commas(start)
         if len(arguments) not in {signature.count(",") + 1 for signature in signatures}:

@@ -14,6 +14,7 @@ _IGNORED = re.compile(
     r"|\\(?:left|right|[bB]igg?[lr]?|q?quad|displaystyle)(?![A-Za-z])"
     r"|(?:jax\.numpy|jnp|np|numpy|c?math|sympy)\.(?=[a-z])"
 )
+_QUOTED = re.compile(r"""\s*['"`‘“]([^'"`]*)['"`’”]\s*""")
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?")
 _OPERATOR = re.compile(r"\*\*|==|\.[*/^]|\\[{}]|[-+−*/^=,;.()\[\]{}√]")
 _RAISED = re.compile("[⁰¹²³⁴-⁹⁺⁻⁽⁾ˢⁿ]+")
@@ -37,7 +38,10 @@ class Token:
 
 def tokenize(text: str) -> list[Token]:
     """The tokens of `text`, the last of kind "end"."""
-    tokens = list(_scan(text, plain_characters(text), 0))
+    plain, start = plain_characters(text), 0
+    if quoted := _QUOTED.fullmatch(plain):
+        plain, start = plain[: quoted.end(1)], quoted.start(1)
+    tokens = list(_scan(text, plain, start))
     # The punctuation of the sentence or statement that the formula was copied from.
     if tokens and tokens[-1].kind in {".", ",", ";"}:
         tokens.pop()

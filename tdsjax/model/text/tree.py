@@ -109,6 +109,11 @@ def power(base: Node, exponent: Node, place: Place) -> Node:
         # As an exponential, 2^(-s) is recognised as a delay.
         factors = [call("log", [base], place), exponent]
         return call("exp", [product([Link("*", factor, place) for factor in factors])], place)
+    is_whole = isinstance(exponent, Number) and exponent.value == round(exponent.value.real)
+    if isinstance(base, Call) and base.function == "exp" and has_variable(base) and not is_whole:
+        # On paper (e^-s)^tau is a delay; its principal value would have branch cuts.
+        links = [Link("*", factor, place) for factor in (*base.arguments, exponent)]
+        return call("exp", [product(links)], place)
     if not isinstance(exponent, Number):
         return Power(base, exponent, _degree_of_function([base, exponent]))
     size = math.hypot(exponent.value.real, exponent.value.imag)
