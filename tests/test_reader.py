@@ -190,6 +190,21 @@ def test_a_common_exponential_is_divided_out():
     assert value(form, POINTS[0]) == pytest.approx(POINTS[0] + 2 * cmath.exp(-3 * POINTS[0]))
 
 
+@pytest.mark.parametrize("stiffness", [1.0, 1e2, 1e4, 1e7])
+def test_a_stiff_dense_matrix_keeps_its_slow_roots(stiffness):
+    rotation = np.linalg.qr(WIDE[:4, :4])[0]
+    slow = rotation @ np.diag([0.0, 0.5, 2.0, 3.0]) @ rotation.T
+    fast, delayed = np.outer(*[rotation[:, 0]] * 2), np.eye(4) / 4
+    whole = slow + stiffness * fast
+    for plant in (
+        tds.state_space([-whole, -delayed], [0, 1]),
+        tds.system(lambda s, k: s * np.eye(4) + slow + k * fast + delayed * exp(-s), k=stiffness),
+        tds.system(lambda s, M: s * np.eye(4) + M + delayed * exp(-s), M=whole),
+    ):
+        expected = np.prod(POINTS[0] + np.array([stiffness, 0.5, 2, 3]) + np.exp(-POINTS[0]) / 4)
+        assert value(form_of(plant), POINTS[0]) == pytest.approx(expected, rel=1e-13 * stiffness)
+
+
 def test_a_delayed_matrix_of_rank_one_gives_one_delay():
     def loop(s, K=GAINS, tau=1.0):
         return s * EYE - A - jnp.outer(HS, K) * exp(-s * tau)

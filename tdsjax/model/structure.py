@@ -14,7 +14,7 @@ from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.delays import Delay
 from tdsjax.model.algebra.expression import Node
-from tdsjax.model.algebra.first_order import has_full_rank
+from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.layout import Layout, layout_of
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.algebra.terms import Terms
@@ -99,7 +99,7 @@ class Structure:
             form = layout.form(inputs)
             check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)
             leading = np.atleast_2d(form.coefs[0, -1])
-            if layout.leading.is_constant or has_full_rank(leading):
+            if layout.leading.is_constant or rank_of(leading) == len(leading):
                 return form
             layout = layout_of(self._with_numbers(inputs), expand=expand)
         if layout is None:

@@ -246,8 +246,9 @@ def input_position(system: System, name: str) -> int:
 def form_of(system: System, *, expand: bool = True) -> Form:
     """The numerical form: checked NumPy arrays, or differentiable ones if a value is traced.
 
-    A matrix up to 4 x 4 gives the scalar form of its determinant, unless `expand` is false. The
-    form has the roots of the function, but may differ from it by a factor that never vanishes.
+    A matrix up to 4 x 4 gives the scalar form of its determinant, unless that would lose accuracy
+    or `expand` is false. The form has the roots of the function, but may differ from it by a
+    factor that never vanishes.
     """
     structure, inputs = structure_of(system)
     return structure.form(inputs, expand)

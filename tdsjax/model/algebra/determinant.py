@@ -9,14 +9,17 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.entries import entry
-from tdsjax.model.algebra.expression import NotQuasiPolynomial
-from tdsjax.model.algebra.program import is_smooth, probe
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
+from tdsjax.model.algebra.first_order import rank_of
+from tdsjax.model.algebra.program import in_order, is_smooth, probe
 from tdsjax.model.algebra.terms import Key, Terms, Value, collect
 from tdsjax.numerics.elementary import EPSILON
 
 MAX_SIZE = 4
 _MAX_PRODUCTS = 2000
-_PROBE_DECADES = (0.5, 0.5, 0.5, 3, 10, 10, 25, 25)
+_PROBE_DECADES = (0.5, 0.5, 0.5, 3, 3, 3, 6, 6, 6, 6, 10, 10, 25, 25)
+_NUDGE = 1e-7
+_MAX_LOSS = 1000
 
 # A product of terms is an integer, whose digits in this base count the factors of each kind.
 _BASE = MAX_SIZE + 1
@@ -25,19 +28,14 @@ _BASE = MAX_SIZE + 1
 def determinant(matrix: Terms) -> Value:
     """Terms that cancel to within rounding for all parameters are left out.
 
-    A delayed matrix of rank one thus gives one delayed row, and not `n`.
+    A delayed matrix of rank one thus gives one delayed row, and not `n`. A matrix is not
+    multiplied out if that could lose many more digits than the rounding of its entries does.
     """
     size, keys, coefs = matrix.shape[0], list(matrix.coefs), list(matrix.coefs.values())
-    if size > MAX_SIZE:
+    if size > MAX_SIZE or (size > 2 and _holds_unknown_matrix(coefs, size)):
         raise NotQuasiPolynomial
     is_constant = all(coef.is_constant for coef in coefs)
-    samples = probe(coefs, (0,) if is_constant else _PROBE_DECADES)
-    with np.errstate(all="ignore"):
-        sampled = _expand(
-            matrix,
-            lambda term, i, j: np.stack([samples[term][i, j], abs(samples[term][i, j])]),
-            minus=np.array([[-1.0], [1.0]]),
-        )
+    sampled = _sampled(matrix, probe(coefs, (0,) if is_constant else _PROBE_DECADES))
     products = {code: _product(code, keys) for code in sampled}
     sums: dict[Key, np.ndarray] = {}
     for code, sample in sampled.items():
@@ -53,6 +51,37 @@ def determinant(matrix: Terms) -> Value:
         if products[code] in cancelled and not is_smooth(node)
     }
     return collect((), [(products[c], x) for c, x in exact.items() if products[c] not in cancelled])
+
+
+def _holds_unknown_matrix(coefs: list[Node], size: int) -> bool:
+    """Random values say nothing of how well a whole matrix of parameters is conditioned."""
+    nodes = in_order(coefs, leaves={"result"})
+    return any(x.op in {"input", "result"} and x.support.size >= size * size for x in nodes)
+
+
+def _sampled(matrix: Terms, samples: list[np.ndarray]) -> dict[int, np.ndarray]:
+    """For each product of terms: its values at the samples, and the sums of the moduli in them."""
+    random = np.random.default_rng(0)
+    variants = [
+        np.stack([x, abs(x), *(x * (1 + _NUDGE * random.normal(size=(3, *x.shape))))], axis=2)
+        for x in samples
+    ]
+    with np.errstate(all="ignore"):
+        minus = np.array([-1.0, 1.0, -1.0, -1.0, -1.0])[:, None]
+        products = _expand(matrix, lambda term, i, j: variants[term][i, j], minus)
+        ranks = cache(lambda term: _ranks(samples[term]))
+        for code, (value, magnitude, *nudged) in products.items() if len(samples[0]) > 2 else ():
+            sensitivity = np.abs(np.array(nudged) - value).max(axis=0) / _NUDGE
+            is_lost = abs(magnitude) > _MAX_LOSS * np.maximum(abs(value), sensitivity)
+            for term in range(len(samples)) if is_lost.any() else ():
+                is_lost &= code // _BASE**term % _BASE <= ranks(term)  # else it is truly zero
+            if is_lost.any():
+                raise NotQuasiPolynomial
+    return {code: values[:2] for code, values in products.items()}
+
+
+def _ranks(samples: np.ndarray) -> np.ndarray:
+    return np.array([rank_of(np.nan_to_num(x)) for x in np.moveaxis(samples, -1, 0)])
 
 
 def _is_rounding(sample: np.ndarray, size: int) -> bool:

@@ -12,23 +12,21 @@ from tdsjax.model.algebra.program import probe
 from tdsjax.model.algebra.terms import Key, Terms
 
 
-def has_full_rank(matrix: np.ndarray) -> bool:
-    """Whatever the units of its rows and columns."""
+def rank_of(matrix: np.ndarray) -> int:
+    """The numerical rank, whatever the units of the rows and columns."""
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-        return bool(matrix.diagonal().all())
+        return int(np.count_nonzero(matrix))
     for axis in (0, 1):
         scale = np.abs(matrix).max(axis=axis, keepdims=True)
-        if not scale.all():
-            return False
-        matrix = matrix / scale
-    return bool(np.linalg.matrix_rank(matrix) == len(matrix))
+        matrix = matrix / np.where(scale > 0, scale, 1.0)
+    return int(np.linalg.matrix_rank(matrix))
 
 
 def is_invertible(node: Node) -> bool:
     """Whether a matrix has full rank for most parameters. NaN is left for validation to name."""
     (samples,) = probe([node], (0,) if node.is_constant else (0.3, 0.3, 1))
     matrices = np.moveaxis(samples, -1, 0)
-    return any(not np.isfinite(matrix).all() or has_full_rank(matrix) for matrix in matrices)
+    return any(not np.isfinite(x).all() or rank_of(x) == len(x) for x in matrices)
 
 
 def to_first_order(matrix: Terms) -> Terms:
