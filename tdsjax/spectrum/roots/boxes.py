@@ -7,9 +7,6 @@ import numpy as np
 from tdsjax.spectrum.roots.probe import Probe
 from tdsjax.spectrum.roots.segments import angles_along, spread
 
-Region = tuple[float, float, float, float]
-"""re_min, re_max, im_min, im_max."""
-
 GOLDEN = (5**0.5 - 1) / 2
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tdsjax.model.forms import Form, QuasiPolynomial, Window
-from tdsjax.spectrum.roots.boxes import Region
+from tdsjax.model.forms import QuasiPolynomial, Window
 from tdsjax.spectrum.roots.probe import LINES, Probe
+from tdsjax.spectrum.singularities import Region
 
 Terms = list[tuple[float, np.ndarray]]
 """Delays, each with the ascending coefficients of its polynomial, of shape (K, n, n)."""
@@ -18,8 +18,10 @@ def _times_linear(terms: Terms, constant: complex) -> Terms:
     return [(h, constant * np.pad(c, below) + np.pad(c, above)) for h, c in terms]
 
 
-def _cleared(form: QuasiPolynomial) -> Terms | None:
+def _cleared(probe: Probe) -> Terms | None:
     """A plain quasi-polynomial that has every root of the form, if there is one."""
+    if not isinstance(form := probe.form, QuasiPolynomial):
+        return None
     coefs = np.asarray(form.coefs) if form.is_matrix else np.asarray(form.coefs)[..., None, None]
     rows = [[(float(h), c)] for h, c in zip(np.asarray(form.delays), coefs, strict=True)]
     for j, kernels in enumerate(form.kernels):
@@ -41,22 +43,24 @@ def _cleared(form: QuasiPolynomial) -> Terms | None:
     merged: dict[float, np.ndarray] = {}
     for h, c in (term for row in rows for term in row):
         merged[h] = merged.get(h, 0) + np.pad(c, ((0, length - len(c)), (0, 0), (0, 0)))
-    return [(h, merged[h]) for h in sorted(merged) if np.any(merged[h])]
+    # The evaluator of a matrix ignores a delay that is in no loop, and so not in the determinant.
+    longest = np.inf if form.kernels else probe.delay
+    return [(h, merged[h]) for h in sorted(merged) if np.any(merged[h]) and h <= longest]
 
 
-def is_polynomial(form: Form) -> bool:
+def is_polynomial(probe: Probe) -> bool:
     """Whether the form is known to have no delayed term, and so finitely many roots."""
-    terms = _cleared(form) if isinstance(form, QuasiPolynomial) else None
+    terms = _cleared(probe)
     return terms is not None and len(terms) == 1
 
 
-def left_limit(form: Form, height: float) -> float:
+def left_limit(probe: Probe, height: float) -> float:
     """No root with |Im s| <= height lies left of this; -inf where no bound is known.
 
     Far enough left the term of the longest delay outweighs all the others together.
     """
     with np.errstate(all="ignore"):
-        terms = _cleared(form) if isinstance(form, QuasiPolynomial) else None
+        terms = _cleared(probe)
         if not terms or not all(np.isfinite(c).all() for _, c in terms):
             return -np.inf
         gaps = terms[-1][0] - np.array([h for h, _ in terms[:-1]])
@@ -80,22 +84,34 @@ def left_limit(form: Form, height: float) -> float:
 def right_limit(probe: Probe, line: float, radius: float) -> float:
     """No root lies right of this, given the radius of the roots right of a line."""
     unit = 1 / probe.delay if probe.delay else radius
-    start = max(line, probe.floor, 0.0)
+    start = max(line, probe.chain, 0.0)
     lines = start + (unit if np.isfinite(unit) else 1.0) * 4.0 ** np.arange(-1, LINES - 1)
     return min(radius, float(np.min(np.maximum(lines, probe.radii(lines)))))
+
+
+def _bounded_by_estimate(probe: Probe, region: Region) -> Region:
+    """A radius from samples may be too small, so it replaces only the sides that are infinite."""
+    left, right, bottom, top = region
+    if np.all(np.isfinite(region)) or left == -np.inf:
+        return region
+    radius = 2 * probe.radius(left)
+    right = max(left, radius) if right == np.inf else right
+    return left, right, -radius if bottom == -np.inf else bottom, radius if top == np.inf else top
 
 
 def trim(probe: Probe, region: Region) -> Region:
     """Shrink a large region without losing a root. Sides may stay infinite, or come to cross."""
     left, right, bottom, top = region
+    if not probe.certifies:
+        return _bounded_by_estimate(probe, region)
     if 0 < probe.delay * (right - left) < _MODEST_WIDTH and (
         probe.delay * (top - bottom) < _MODEST_HEIGHT
     ):
         return region
-    if left == -np.inf and is_polynomial(probe.form):
-        left = left_limit(probe.form, 0.0)
+    if left == -np.inf and is_polynomial(probe):
+        left = left_limit(probe, 0.0)
     radius = probe.radius(left) if np.isfinite(left) else np.inf
     bottom, top = max(bottom, -radius), min(top, radius)
     if not probe.delay * (min(right, 0) - left) < _MODEST_WIDTH or not probe.delay:
-        left = max(left, left_limit(probe.form, max(abs(bottom), abs(top))))
+        left = max(left, left_limit(probe, max(abs(bottom), abs(top))))
     return left, min(right, right_limit(probe, left, radius)), bottom, top

@@ -62,8 +62,11 @@ def _converge(
     points[slow], corrections[slow] = probe.newton(
         points[slow], np.zeros(slow.sum()), reach[slow], _FINISH_STEPS
     )
-    points = np.where(distance(corrections) < TIGHT * np.abs(points), points - corrections, points)
-    half = np.maximum(TIGHT * np.abs(points), TIGHT**2 * scale[keep])
+    settled = distance(corrections) < TIGHT * np.abs(points)
+    points = np.where(settled, points - corrections, points)
+    # An iterate on its way to the origin says nothing about the size of the square needed there.
+    least = np.where(settled, TIGHT**6, TIGHT**2) * np.minimum(scale[keep], 1)
+    half = np.maximum(TIGHT * np.abs(points), least)
     return enclose(probe, known, points, half, reach)
 
 

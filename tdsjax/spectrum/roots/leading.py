@@ -3,10 +3,11 @@
 import numpy as np
 
 from tdsjax.numerics.errors import TdsError
-from tdsjax.spectrum.roots.boxes import Region
+from tdsjax.spectrum.roots.contours import contours, is_regular, periods
 from tdsjax.spectrum.roots.extent import is_polynomial, right_limit
 from tdsjax.spectrum.roots.probe import LINES, Probe
-from tdsjax.spectrum.roots.search import Found, contours, is_regular, periods, roots_in
+from tdsjax.spectrum.roots.search import Found, roots_in
+from tdsjax.spectrum.singularities import Region
 
 _SPARE_PERIODS = 2000  # how far up the frequency axis to look beyond the roots asked for
 
@@ -28,7 +29,12 @@ def _bounded(probe: Probe, line: float) -> Region:
 
 def _count(probe: Probe, line: float) -> float:
     """Roughly how many roots lie right of a line; NaN if they cannot be counted."""
-    box = next(contours(probe, _bounded(probe, line)), None)
+    try:
+        box = next(contours(probe, _bounded(probe, line)), None)
+    except TdsError:  # too many: move the line, unless the radius was a guess to begin with
+        if not probe.certifies:
+            raise
+        return np.inf
     return np.nan if box is None else box.count[0] * (2 if probe.is_real else 1)
 
 
@@ -38,8 +44,7 @@ def _step_left(probe: Probe, line: float, step: float, budget: float) -> float |
     lines = line - step / 2.0 ** np.arange(LINES)
     for candidate, radius in zip(lines, probe.radii(lines), strict=True):
         if candidate < line and periods(probe, radius) <= budget and np.isfinite(radius):
-            region = (candidate, max(candidate, radius), -radius, radius)
-            if is_regular(probe, region):
+            if is_regular(probe, half_plane(candidate - (line - candidate) / 16)):
                 return float(candidate)
     return None
 
@@ -51,8 +56,7 @@ def _first_line(probe: Probe, unit: float) -> float:
         further = 2 * line + (2 / probe.delay if probe.delay else 0.0)
         radius, smaller = probe.radii(np.array([line, further])).tolist()
         is_dear = periods(probe, radius) > _SPARE_PERIODS and smaller < radius / 2
-        region = (line, max(line, radius), -radius, radius)
-        if np.isfinite(radius) and not is_dear and is_regular(probe, region):
+        if np.isfinite(radius) and not is_dear and is_regular(probe, half_plane(0.99 * line)):
             return line
         line = further
     raise TdsError("no bound on the roots of this function is known; give region= instead of n=")
@@ -60,7 +64,7 @@ def _first_line(probe: Probe, unit: float) -> float:
 
 def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
     """The roots right of some line, at least n distinct ones if they exist, and else why not."""
-    if is_polynomial(probe.form) and not getattr(probe.form, "kernels", ()):
+    if is_polynomial(probe) and not getattr(probe.form, "kernels", ()):
         return roots_in(probe, half_plane(-np.inf)), ""
     rates = (probe.radius(0.0), 1 / probe.delay if probe.delay else np.inf)
     step = min((rate for rate in rates if 0 < rate < np.inf), default=1.0)
@@ -75,17 +79,20 @@ def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
                 break
             middle = (line + above) / 2
             fewer = _count(probe, middle)
-            line, above, count = (
-                (middle, above, fewer) if fewer >= wanted else (line, middle, count)
-            )
+            if fewer >= wanted:
+                line, count = middle, fewer
+            else:
+                above = middle
         if count >= wanted:
             found = roots_in(probe, half_plane(line))
             if len(found.values) >= n:
                 return found, ""
             wanted = int(count) + n - len(found.values)
         budget = min(limit, 4 * (periods(probe, probe.radius(line)) + wanted))
-        lower = None if np.isnan(count) else _step_left(probe, line, step, budget)
-        if lower is None:
+        if np.isnan(count):  # the line has come too close to a singularity
+            line = above
+            break
+        if (lower := _step_left(probe, line, step, budget)) is None:
             break
         growth = 8 if 0 < 16 * (line - lower) * probe.delay < 1 else 2
         above, line, step = line, lower, growth * (line - lower)
@@ -94,11 +101,11 @@ def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
     if len(found.values) >= n:
         return found, ""
     obstacle = (
-        f"a chain of roots accumulates at the strong essential abscissa {probe.floor:.10g}"
-        if np.isfinite(probe.floor)
-        else "the function has a singularity, or its roots cannot be bounded"
+        f"a chain of roots accumulates at the strong essential abscissa {probe.chain:.10g}"
+        if np.isfinite(probe.chain)
+        else "the function has a pole or a branch cut, or its roots cannot be bounded"
     )
-    return (
-        found,
-        f"{len(found.values)} roots lie right of Re s = {line:.10g}, and beyond it {obstacle}",
+    return found, (
+        f"{len(found.values)} roots lie right of Re s = {line:.8g}, and beyond it {obstacle}; "
+        "lower n, or give a region that is bounded and leaves out any singularity"
     )

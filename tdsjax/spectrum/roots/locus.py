@@ -13,11 +13,12 @@ from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.continuation import continue_roots
-from tdsjax.spectrum.roots.boxes import Region
+from tdsjax.spectrum.roots.contours import is_regular, periods
 from tdsjax.spectrum.roots.leading import first_of, half_plane, leading_roots
-from tdsjax.spectrum.roots.probe import Probe
-from tdsjax.spectrum.roots.result import checked_choice, refuse_traced
-from tdsjax.spectrum.roots.search import Found, is_regular, periods, roots_in
+from tdsjax.spectrum.roots.probe import Probe, refuse_traced
+from tdsjax.spectrum.roots.result import checked_choice
+from tdsjax.spectrum.roots.search import Found, roots_in
+from tdsjax.spectrum.singularities import Region
 
 _DEFAULT_ROOTS = 8
 _DEFAULT_VALUES = 201
@@ -86,7 +87,7 @@ def track_roots(
     >>> locus.abscissa.round(4)
     array([-0.2592, -0.3181,  0.1728])
     """
-    refuse_traced("track_roots", system, values, n, right_of, region)
+    refuse_traced(system, values, n, right_of, region)
     if n is None and right_of is None and region is None:
         n = _DEFAULT_ROOTS
     choice, system = checked_choice(region, right_of, n), as_system(system)
@@ -177,7 +178,7 @@ def _search(probe: Probe, choice: Region | int, guesses: np.ndarray) -> Found:
     found = found.take(each[np.lexsort((-z.imag, copy, np.abs(z.imag), -z.real))])
     if isinstance(choice, int):
         if obstacle and len(each) < choice:
-            found = found._replace(doubt=f"{obstacle}; use a smaller n, or region=")
+            found = found._replace(doubt=obstacle)
         found = first_of(probe, found, choice)
     if len(found.values) > _MOST_ROOTS:
         raise TdsError(

@@ -5,7 +5,8 @@ shape compiles anything.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.forms import Form, QuasiPolynomial
-from tdsjax.numerics.batching import run_batches
+from tdsjax.numerics.batching import concurrently, run_batches
+from tdsjax.numerics.compiling import quick_jit, quick_options
+from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum.kinds import evaluator_of
 from tdsjax.spectrum.scalar import ScalarEvaluator, bounded_sample
@@ -26,13 +29,20 @@ SETTLED = 2.0**-44
 """A Newton correction this small, relative to the root, ends the iteration."""
 
 _SAMPLE_BATCH = 1024
+_compiled_shapes: set[int] = set()
+
+
+def _outermost_jit(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """``quick_jit`` without its test for an outer jit, which takes as long as these kernels."""
+    jitted = cache(lambda: jax.jit(kernel, compiler_options=quick_options()))
+    return lambda *arguments: jitted()(*arguments)
 
 
 def _size(z: jax.Array) -> jax.Array:
     return jnp.abs(z.real) + jnp.abs(z.imag)
 
 
-@jax.jit
+@quick_jit
 def _traits(form: Form) -> tuple[Form, jax.Array]:
     """Also hands back the form on the device, at a tenth of the cost of ``device_put``."""
     evaluator = evaluator_of(form)
@@ -40,19 +50,19 @@ def _traits(form: Form) -> tuple[Form, jax.Array]:
     return form, jnp.array([evaluator.longest_delay(), evaluator.certifies, can_sample], float)
 
 
-@jax.jit
+@quick_jit
 def _bounds(form: Form, lines: jax.Array) -> jax.Array:
     evaluator = evaluator_of(form)
     return jnp.append(jax.vmap(evaluator.radius)(lines), evaluator.floor())
 
 
-@jax.jit
+@quick_jit
 def _turns(ends: tuple[jax.Array, jax.Array], form: Form) -> jax.Array:
     turn = jax.vmap(evaluator_of(form).turn)(*ends)
     return jnp.where(turn.ok, turn.angle, jnp.nan)
 
 
-@jax.jit
+@_outermost_jit
 def _samples(form: Form, lanes: jax.Array) -> jax.Array:
     """Without the loop of ``turn`` this compiles and runs several times faster."""
     evaluator = evaluator_of(form)
@@ -71,7 +81,7 @@ def _samples(form: Form, lanes: jax.Array) -> jax.Array:
     return jnp.stack(jax.vmap(sample)(Pair(lanes[0], lanes[1]), Pair(lanes[2], lanes[3])))
 
 
-@jax.jit
+@_outermost_jit
 def _newton(form: Form, lanes: jax.Array) -> jax.Array:
     """The best iterate of each lane, and the correction f/f' there."""
     correction = jax.vmap(evaluator_of(form).correction)
@@ -110,6 +120,14 @@ def _batch_size(form: Form) -> int:
     return 16 if states <= 12 else 4 if states <= 32 else 1
 
 
+def refuse_traced(*arguments: Any) -> None:
+    if is_traced(arguments):
+        raise TdsError(
+            "roots cannot be searched for under jit, vmap or grad, because their number depends "
+            "on the values; spectral_abscissa and count_unstable work there"
+        )
+
+
 class Probe:
     """One concrete characteristic function f, asked about many points at once."""
 
@@ -118,12 +136,30 @@ class Probe:
         self.is_real = form.is_real
         self.batch = _batch_size(form)
         self._on_device, traits = _traits(form)
+        refuse_traced(traits)  # inside an outer jit, even if the form is concrete
         self.delay, self.certifies, self.can_sample = np.asarray(traits).tolist()
+        self._compile_side_by_side()
+
+    def _compile_side_by_side(self) -> None:
+        """On meeting a new shape, compile the two kernels that every search needs at once."""
+        leaves, tree = jax.tree.flatten(self._on_device)
+        shape = hash((tree, *((leaf.shape, leaf.dtype) for leaf in leaves)))
+        if shape not in _compiled_shapes:
+            point, argument = np.array([1 + 1j]), self.samples if self.can_sample else self.turns
+            calls = [partial(argument, point, point), partial(self.corrections, point)]
+            list(concurrently(lambda call: call(), calls))
+            _compiled_shapes.add(shape)
 
     @cached_property
     def floor(self) -> float:
+        """No half-plane reaches left of this: a neutral chain or a branch point, or -inf."""
+        floor = float(np.asarray(_bounds(self._on_device, np.zeros(LINES)))[-1])
+        return -np.inf if np.isnan(floor) else floor
+
+    @property
+    def chain(self) -> float:
         """The strong essential abscissa, or -inf."""
-        return float(np.asarray(_bounds(self._on_device, np.zeros(LINES)))[-1])
+        return self.floor if getattr(self.form, "neutral", False) else -np.inf
 
     def radii(self, lines: np.ndarray) -> np.ndarray:
         """For each of up to LINES lines, a bound on |Im s| and Re s of the roots right of it."""

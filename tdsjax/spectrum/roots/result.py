@@ -9,12 +9,13 @@ import numpy as np
 
 from tdsjax.model.forms import Form
 from tdsjax.model.system import as_system, form_of
-from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.results import Plottable
-from tdsjax.spectrum.roots.boxes import Region
+from tdsjax.spectrum.roots.contours import MAX_ROOTS
 from tdsjax.spectrum.roots.leading import first_of, half_plane, leading_roots
-from tdsjax.spectrum.roots.probe import Probe
-from tdsjax.spectrum.roots.search import MAX_ROOTS, roots_in
+from tdsjax.spectrum.roots.probe import Probe, refuse_traced
+from tdsjax.spectrum.roots.search import roots_in
+from tdsjax.spectrum.singularities import Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +87,6 @@ def checked_choice(region: Any, right_of: Any, n: Any) -> Region | int:
     return int(n)
 
 
-def refuse_traced(name: str, *arguments: Any) -> None:
-    if is_traced(arguments):
-        raise TdsError(
-            f"{name} cannot run under jit, vmap or grad, because the number of roots depends on "
-            "the values; spectral_abscissa and count_unstable can"
-        )
-
-
 def roots(
     system: Any,
     region: Region | None = None,
@@ -123,13 +116,13 @@ def roots(
         >>> tds.roots(tds.system("s - 0.5 + exp(-s)"), n=2).values.round(4)
         array([-0.1629+0.9725j, -0.1629-0.9725j])
     """
-    refuse_traced("roots", system, region, right_of, n)
+    refuse_traced(system, region, right_of, n)
     choice = checked_choice(region, right_of, n)
     probe = Probe(form_of(as_system(system)))
     if isinstance(choice, int):
         found, obstacle = leading_roots(probe, choice)
         if obstacle:
-            raise TdsError(f"the {n} rightmost roots cannot be given: {obstacle}; use region=")
+            raise TdsError(f"the {n} rightmost roots cannot be given: {obstacle}")
         found = first_of(probe, found, choice)
         region = half_plane(float(np.min(found.values.real, initial=np.inf)))
     else:
