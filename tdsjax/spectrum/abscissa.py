@@ -17,6 +17,7 @@ from tdsjax.numerics.errors import UNDECIDED, is_traced
 from tdsjax.spectrum.count import branch_point, is_valid, rate_from
 from tdsjax.spectrum.evaluator import MAX_STEPS, Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.scalar import with_stacked_rows
 
 MAX_ROUNDS = 120
 
@@ -51,6 +52,7 @@ class _Search(NamedTuple):
 
 def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) -> Rightmost:
     """Search from ``guess`` (NaN for none), with at most ``max_rounds`` sweeps."""
+    evaluator = with_stacked_rows(evaluator)
     floor, delay = evaluator.floor(), evaluator.longest_delay()
     has_chain = floor > branch_point(evaluator)
     home = jnp.where(has_chain, jnp.maximum(floor + 0.05 / delay, 0.0), jnp.maximum(floor, 0.0))

@@ -11,6 +11,7 @@ from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
 from tdsjax.spectrum.evaluator import Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.scalar import with_stacked_rows
 
 _FIRST_NUDGE = 1e-14
 _NUDGE_GROWTH = 20.0
@@ -61,7 +62,7 @@ def rate_from(radius: jax.Array, delay: jax.Array) -> jax.Array:
 def count_right_of(form: Form, sigma: jax.Array) -> Count:
     """Count the roots with Re s > sigma. A root within rounding of the line is not counted."""
     form, sigma = lax.stop_gradient((form, jnp.asarray(sigma, float)))
-    evaluator = evaluator_of(form)
+    evaluator = with_stacked_rows(evaluator_of(form))
     floor, rate = evaluator.floor(), natural_rate(evaluator, sigma)
     valid = is_valid(form) & jnp.isfinite(sigma) & (sigma >= branch_point(evaluator))
     has_chain = floor > branch_point(evaluator)

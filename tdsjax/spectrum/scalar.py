@@ -1,6 +1,6 @@
 """The evaluator of a scalar quasi-polynomial, retarded or neutral."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum import essential
-from tdsjax.spectrum.evaluator import MAX_STEPS, Sweep, Turn
+from tdsjax.spectrum.evaluator import MAX_STEPS, Evaluator, Sweep, Turn
 from tdsjax.spectrum.march import Marched, Sample, march, safe_step
 from tdsjax.spectrum.newton import Local, converge, parabola_step, with_implicit_derivative
 from tdsjax.spectrum.tail import (
@@ -270,3 +270,11 @@ def _noted(
 def scalar_evaluator(form: QuasiPolynomial) -> ScalarEvaluator:
     """The evaluator of a scalar form without kernels."""
     return ScalarEvaluator(form, without_idle_delays(terms_of(form)), form.is_real)
+
+
+def with_stacked_rows(evaluator: Evaluator) -> Evaluator:
+    """The same function with its delayed rows in one array, which halves the cost of a search."""
+    if type(evaluator) is not ScalarEvaluator or len(evaluator.terms.rows) < 3:
+        return evaluator
+    stacked = jax.tree.map(lambda *entries: jnp.stack(entries), *evaluator.terms.rows)
+    return replace(evaluator, terms=Terms(evaluator.terms.plain, (stacked,)))

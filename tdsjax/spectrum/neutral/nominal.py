@@ -15,9 +15,11 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import is_traced
 from tdsjax.spectrum.abscissa import Rightmost, rightmost
+from tdsjax.spectrum.count import is_valid
 from tdsjax.spectrum.essential import strong_floor
 from tdsjax.spectrum.essential.part import leading_rows, torus_of
 from tdsjax.spectrum.kinds import evaluator_of
@@ -26,6 +28,9 @@ _MAX_DEGREE = 200  # delays with no common base this coarse count as independent
 _MAX_TRACED_DEGREE = 48
 _MAX_COMPANION = 1200
 _TOLERANCE = 16 * EPSILON
+
+
+_concrete_floor = quick_jit(strong_floor)
 
 
 def nominal_form(form: QuasiPolynomial) -> QuasiPolynomial:
@@ -55,7 +60,7 @@ def nominal_rightmost(form: QuasiPolynomial) -> Rightmost:
 
 def nominal_floor(form: QuasiPolynomial) -> jax.Array:
     """The essential abscissa for exactly these delays. Works under jit, vmap and grad."""
-    return _traced_floor(form) if is_traced(form) else strong_floor(nominal_form(form))
+    return _traced_floor(form) if is_traced(form) else _concrete_floor(nominal_form(form))
 
 
 def _size(form: QuasiPolynomial) -> int:
@@ -145,7 +150,7 @@ def _nominal(function: Any, form: QuasiPolynomial) -> tuple[Any, jax.Array]:
 @jax.jit
 def _traced_floor(form: QuasiPolynomial) -> jax.Array:
     floor, is_known = _nominal(strong_floor, _without_zero_delays(form, jnp))
-    return jnp.where(is_known, floor, jnp.nan)
+    return jnp.where(is_known & is_valid(form), floor, jnp.nan)
 
 
 @jax.jit

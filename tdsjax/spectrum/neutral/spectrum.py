@@ -8,6 +8,7 @@ import numpy as np
 
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.system import System, as_system, form_of
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.count import is_valid
@@ -61,18 +62,15 @@ def essential_spectrum(system: System) -> EssentialSpectrum:
     array([ 0.2812, -0.1406])
     """
     form = _quasi_polynomial(system)
-    if is_traced(form):
+    strong, stable = _strong_answers(form)
+    if is_traced(strong):
         raise TdsError(
             "essential_spectrum needs concrete values. Under jit, vmap or grad use "
             "tds.essential_abscissa or tds.is_strongly_stable."
         )
-    with jax.ensure_compile_time_eval():
-        nominal = nominal_form(form)
-        lines, base = accumulation_lines(form)
-        strong = float(strong_floor(form))
-        abscissa = float(strong_floor(nominal)) if base is None else max(lines, default=-np.inf)
-        stable = bool(_is_left_of_axis(form, strong))
-    return EssentialSpectrum(lines, base, min(float(abscissa), strong), strong, stable)
+    lines, base = accumulation_lines(form)
+    abscissa = nominal_floor(form) if base is None else max(lines, default=-np.inf)
+    return EssentialSpectrum(lines, base, float(min(abscissa, strong)), float(strong), bool(stable))
 
 
 def essential_abscissa(system: System, *, strong: bool = True) -> jax.Array:
@@ -89,8 +87,7 @@ def essential_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     -0.229073
     """
     form = _quasi_polynomial(system)
-    floor = strong_floor(form) if strong else nominal_floor(form)
-    return jnp.where(is_valid(form), floor, jnp.nan) if is_traced(form) else floor
+    return _strong_answers(form)[0] if strong else nominal_floor(form)
 
 
 def is_strongly_stable(system: System) -> jax.Array:
@@ -104,15 +101,15 @@ def is_strongly_stable(system: System) -> jax.Array:
     >>> bool(is_strongly_stable(system("(1 - 0.75 exp(-s) + 0.5 exp(-2 s)) s + 1")))
     False
     """
-    form = _quasi_polynomial(system)
-    return _is_left_of_axis(form, strong_floor(form))
+    return _strong_answers(_quasi_polynomial(system))[1]
 
 
-@jax.jit
-def _is_left_of_axis(form: QuasiPolynomial, floor: jax.Array) -> jax.Array:
-    part = difference_of(form)
+@quick_jit
+def _strong_answers(form: QuasiPolynomial) -> tuple[jax.Array, jax.Array]:
+    """The strong essential abscissa, and whether it is negative by more than rounding."""
+    floor, part = jnp.where(is_valid(form), strong_floor(form), jnp.nan), difference_of(form)
     longest = 0.0 if part is None else part.delays.max()
-    return is_valid(form) & ((floor == -jnp.inf) | (floor * longest < -1e-12))
+    return floor, (floor == -jnp.inf) | (floor * longest < -1e-12)
 
 
 def _quasi_polynomial(system: System) -> QuasiPolynomial:
