@@ -1,6 +1,8 @@
 """The command line. Results go to stdout; progress, warnings and errors go to stderr."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -30,9 +32,8 @@ _IN_SHELL_TERMS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    if argv is None:
+        _own_the_process()
     options = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
@@ -55,6 +56,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes stdout again at exit, and would complain then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
+
+
+def _own_the_process() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Searching the imported modules for garbage, now and at exit, would take a tenth of the run.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _run(options: argparse.Namespace) -> int:
