@@ -1,14 +1,16 @@
-"""Stability of time-delay systems on JAX. Importing turns on JAX's 64-bit mode."""
+"""Stability of time-delay systems on JAX. Importing turns on JAX's 64-bit mode.
 
-import jax
+The public names are listed in ``__init__.pyi``.
+"""
 
-jax.config.update("jax_enable_x64", True)
+import importlib as _importlib
 
-from tdsjax.numerics.errors import (  # noqa: E402
-    INFINITE,
-    UNDECIDED,
-    TdsError,
-    UncertifiedWarning,
-)
+import jax as _jax
+import lazy_loader as _lazy_loader
 
-__all__ = ["INFINITE", "UNDECIDED", "TdsError", "UncertifiedWarning"]
+from tdsjax.numerics.results import providers as _providers
+
+_jax.config.update("jax_enable_x64", True)
+_providers.append(lambda: _importlib.import_module("tdsjax.front.registered"))
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

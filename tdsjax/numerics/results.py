@@ -4,32 +4,42 @@ The front layer registers an implementation for each result type, so that comput
 imports either.
 """
 
+from collections.abc import Callable
 from functools import singledispatch
 from typing import Any
 
-
-@singledispatch
-def draw(result: Any, ax: Any, **options: Any) -> Any:
-    """Draw a result on matplotlib axes (new ones if ``ax`` is None) and return the axes."""
-    raise NotImplementedError(f"no plot is registered for {type(result).__name__}")
+providers: list[Callable[[], object]] = []
+"""Calls that register the implementations. They wait for the first use, to keep imports quick."""
 
 
-@singledispatch
-def as_html(result: Any) -> str | None:
-    """What a notebook shows for a result, or None for its plain repr."""
-    return None
+class Service:
+    """A function of a result, with an implementation for each type of result."""
+
+    def __init__(self, default: Callable[..., Any] | None = None) -> None:
+        self._implementations = singledispatch(default or _missing)
+        self.register = self._implementations.register
+
+    def __call__(self, result: Any, /, *arguments: Any, **options: Any) -> Any:
+        for provide in providers:
+            provide()
+        return self._implementations(result, *arguments, **options)
 
 
-@singledispatch
-def write(result: Any, path: Any) -> None:
-    """Write a result to a file in the format that its suffix names."""
-    raise NotImplementedError(f"no file format is registered for {type(result).__name__}")
+def _missing(result: Any, *_: Any, **__: Any) -> Any:
+    raise NotImplementedError(f"nothing is registered for {type(result).__name__}")
 
 
-@singledispatch
-def as_dataset(result: Any) -> Any:
-    """A result as an ``xarray.Dataset``."""
-    raise NotImplementedError(f"no dataset is registered for {type(result).__name__}")
+draw = Service()
+"""Draws a result on matplotlib axes (new ones for None) and returns the axes."""
+
+as_html = Service(lambda result: None)
+"""What a notebook shows for a result, or None for its plain repr."""
+
+write = Service()
+"""Writes a result to a file in the format that its suffix names."""
+
+as_dataset = Service()
+"""A result as an ``xarray.Dataset``."""
 
 
 class Plottable:
