@@ -35,6 +35,8 @@ def test_a_coefficient_that_only_jax_can_compute():
 
 def test_an_analytic_function_has_no_table():
     assert tabulate(tds.system("s^a + 1"), {"a": b}) is None
+    with pytest.raises(tds.TdsError, match="negative delay -0.5 at h = -0.5"):
+        tabulate(tds.system("s^1.5 + 2 exp(-s h) / (s + 1)"), {"h": b - 1})
 
 
 @pytest.mark.parametrize("check", [tabulate, check_grid])

@@ -275,6 +275,7 @@ def test_other_analytic_functions_are_kept_whole(function, is_real):
         (lambda s: s + exp(s), "negative delay -1"),
         (lambda s, tau=-0.5: s + exp(-s * tau), "negative delay -0.5"),
         (lambda s, tau=0.5: s + exp(s * tau), "negative delay -0.5"),
+        (lambda s, tau=-0.5: 1 + 2 * (jnp.sqrt(s) * exp(-s * tau)), "negative delay -0.5"),
         (lambda s: s + np.nan * exp(-s), "NaN"),
         (lambda s: s + exp(-s * np.inf), "infinite"),
         (lambda s: s + exp(-s * np.nan), "NaN"),

@@ -31,7 +31,7 @@ def value(plant):
 
 
 def test_values_come_from_defaults_keywords_and_at():
-    plant = tds.system(lag, k=3)
+    plant = tds.system(lag, k=sympy.sqrt(9))
     assert plant.at(τ=1).params == {"k": 3.0, "tau": 1.0}
     assert plant.params == {"k": 3.0, "tau": 0.5}
     assert repr(plant) == "System('lag(s, k, tau)', k=3.0, tau=0.5)"

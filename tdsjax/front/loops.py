@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.errors import TdsError, is_traced
 
 _RANK_TOLERANCE = 1e-9
 
@@ -49,6 +49,11 @@ def read_loop(loop: Any) -> Quotient | StateSpace:
 
 
 def _numbers(value: Any) -> np.ndarray:
+    if is_traced(value):
+        raise TdsError(
+            "The loop holds traced values. Only its gain and delay may be traced: for other "
+            "parameters, write the characteristic function for tds.system."
+        )
     try:
         array = np.asarray(value, dtype=complex)
     except (TypeError, ValueError):

@@ -76,7 +76,9 @@ def as_number(name: str, value: Any) -> Any:
         traced = jnp.asarray(value)
         return traced.astype(complex if jnp.iscomplexobj(traced) else float)
     try:
-        array = np.asarray(float(value) if isinstance(value, numbers.Real) else value)
+        array = np.asarray(value)
+        if array.dtype == object:  # a fraction, or a number of SymPy or mpmath
+            array = np.vectorize(float)(array)
     except (TypeError, ValueError, OverflowError):
         return None
     if array.dtype.kind not in "iufc":

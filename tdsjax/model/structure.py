@@ -69,8 +69,15 @@ class Structure:
     """For a linearisation: the state that it is taken at, from the parameters by name."""
 
     def __init__(
-        self, function: Function, terms: Terms | None, is_real: bool, idle: Sequence[Delay] = ()
+        self,
+        function: Function,
+        terms: Terms | None,
+        is_real: bool,
+        idle: Sequence[Delay] = (),
+        written: Sequence[Node] = (),
     ) -> None:
+        """`idle` delays get a row though no term has them; `written` ones may not be negative."""
+        self.written = written
         self.function, self.terms, self.is_real, self._idle = function, terms, is_real, idle
         self._layouts: dict[bool, Layout | None] = {}
         self.layout()  # refuses a function that is wrong whatever the values
@@ -103,6 +110,8 @@ class Structure:
                 return form
             layout = layout_of(self._with_numbers(inputs), expand=expand)
         if layout is None:
+            if not is_traced(inputs):
+                check_values((), Program(self.written)(inputs), (), False, self.nan_advice)
             return Analytic(tuple(inputs), self.function, self.is_real)
         form = layout.form(inputs)
         check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)

@@ -44,20 +44,24 @@ def tabulate(system: System, axes: Mapping[str, Any], *, expand: bool = True) ->
     """
     system, grid, layout = _prepared(system, axes, expand)
     if layout is None:
+        check_grid(system, grid)
         return None
     if (size := _bytes_needed(system, grid, layout)) > MAX_BYTES:
         raise TdsError(
             f"The coefficients on this grid need {size / 2**30:.1f} GiB of memory. "
             "Use fewer nodes, or compute the grid in parts."
         )
-    return _tables(system, grid, layout)
+    coefs, delays, kernels = _checked_entries(system, grid, layout)
+    dtype = np.result_type(float, *{x.dtype for row in coefs for x in row})
+    coefs = [[x.astype(dtype, copy=False) for x in row] for row in coefs]
+    return Tables(coefs, delays, kernels, layout.neutral, layout.ties)
 
 
 def check_grid(system: System, axes: Mapping[str, Any], *, expand: bool = True) -> None:
     """Refuse what `tabulate` would refuse in any part of a grid, of any size, in little memory."""
     system, grid, layout = _prepared(system, axes, expand)
     pending = [grid]
-    while pending and layout is not None:
+    while pending:
         grid = pending.pop()
         halves = [
             [grid | {name: part} for part in np.array_split(axis, 2)[::-1]]
@@ -67,7 +71,7 @@ def check_grid(system: System, axes: Mapping[str, Any], *, expand: bool = True) 
         if halves and _bytes_needed(system, grid, layout) > _CHECKED_BYTES:
             pending += min(halves, key=lambda pair: _bytes_needed(system, pair[0], layout))
         else:
-            _tables(system, grid, layout)
+            _checked_entries(system, grid, layout)
 
 
 def _prepared(
@@ -81,13 +85,20 @@ def _prepared(
     return system, grid, structure_of(system)[0].layout(expand)
 
 
-def _tables(system: System, grid: Grid, layout: Layout) -> Tables:
+def _entries(system: System, layout: Layout | None) -> tuple:
+    """The nodes for coefficients, delays and kernels. An analytic form has only delays."""
+    if layout is None:
+        return (), structure_of(system)[0].written, ()
+    return layout.coefs, layout.delays, layout.kernels
+
+
+def _checked_entries(system: System, grid: Grid, layout: Layout | None) -> tuple:
     (structure, values), count = structure_of(system), len(grid)
     inputs = [np.reshape(value, np.shape(value) + (1,) * count) for value in values]
     for place, (name, axis) in enumerate(grid.items()):
         position = input_position(system, name)
         inputs[position] = axis.reshape([-1 if other == place else 1 for other in range(count)])
-    nodes, tree = jax.tree.flatten((layout.coefs, layout.delays, layout.kernels))
+    nodes, tree = jax.tree.flatten(_entries(system, layout))
     arrays = Program(nodes).on_grid(inputs, count)
     arrays = [np.moveaxis(x, range(x.ndim - count), range(count - x.ndim, 0)) for x in arrays]
     coefs, delays, kernels = jax.tree.unflatten(tree, arrays)
@@ -98,10 +109,9 @@ def _tables(system: System, grid: Grid, layout: Layout) -> Tables:
         named = [f"{name} = {axis[at]:g}" for (name, axis), at, length in places if length > 1]
         return f" at {', '.join(named)}" if named else ""
 
-    check_values(coefs, delays, kernels, layout.is_shifted, structure.nan_advice, locate)
-    dtype = np.result_type(float, *{x.dtype for row in coefs for x in row})
-    coefs = [[x.astype(dtype, copy=False) for x in row] for row in coefs]
-    return Tables(coefs, delays, kernels, layout.neutral, layout.ties)
+    is_shifted = layout is not None and layout.is_shifted
+    check_values(coefs, delays, kernels, is_shifted, structure.nan_advice, locate)
+    return coefs, delays, kernels
 
 
 def checked_axis(name: str, values: Any) -> np.ndarray:
@@ -118,10 +128,10 @@ def checked_axis(name: str, values: Any) -> np.ndarray:
     return axis.astype(float)
 
 
-def _bytes_needed(system: System, grid: Grid, layout: Layout) -> int:
+def _bytes_needed(system: System, grid: Grid, layout: Layout | None) -> int:
     lengths = {input_position(system, name): len(axis) for name, axis in grid.items()}
     return sum(
         node.dtype.itemsize * node.support.size * math.prod(lengths.get(x, 1) for x in node.inputs)
-        for node in set(jax.tree.leaves((layout.coefs, layout.delays, layout.kernels)))
+        for node in set(jax.tree.leaves(_entries(system, layout)))
         if node.inputs & lengths.keys()
     )

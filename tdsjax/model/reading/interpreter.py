@@ -16,7 +16,15 @@ from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.forms import Lag, Window
 from tdsjax.model.reading import rules
 from tdsjax.model.reading.rearranging import REARRANGING, rearrange, slices, stacked
-from tdsjax.model.reading.values import Known, NotAnalytic, Opaque, Part, fault_of, with_parts
+from tdsjax.model.reading.values import (
+    Known,
+    NotAnalytic,
+    Opaque,
+    Part,
+    delays_in,
+    fault_of,
+    with_parts,
+)
 from tdsjax.numerics.errors import TdsError
 
 _MAX_ITERATIONS = 2000
@@ -77,6 +85,7 @@ def _typed(value: tm.Value, aval: Any) -> tm.Value:
 
 def _with_parts(eqn: Any, args: list[Known]) -> Sequence[Known]:
     part, result = args[0], eqn.outvars[0].aval
+    _check_finite(eqn.primitive.name, args)
     if eqn.primitive.name == "broadcast_in_dim" and isinstance(part, Part):
 
         def spread(value: Any) -> Any:
@@ -98,8 +107,7 @@ def _unknown(eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence
         return ex.call(_bound(eqn), nodes, results)
     for fault in filter(None, map(fault_of, args)):
         return [fault] * len(results)
-    if name in {"add", "sub", "mul", "div", "pow"} and any(map(_holds_nan, args)):
-        raise TdsError("A number in the function is NaN or infinite. Give finite values.")
+    _check_finite(name, args)
     if name in _COMPARISONS:
         return [NotAnalytic("compares something that depends on s")] * len(results)
     fault = NotAnalytic(f"applies {name} to something that depends on s")
@@ -107,12 +115,18 @@ def _unknown(eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence
         return [fault]
     has_body = name == "fft" or any(callable(x) or hasattr(x, "eqns") for x in eqn.params.values())
     is_real = (is_analytic or not has_body) and all(getattr(arg, "is_real", False) for arg in args)
-    return [Opaque(is_real) if is_analytic or x.dtype.kind == "c" else fault for x in results]
+    return [
+        Opaque(is_real, delays_in(args)) if is_analytic or x.dtype.kind == "c" else fault
+        for x in results
+    ]
 
 
-def _holds_nan(value: Known) -> bool:
-    nodes = tm.coefs_of(value).values() if isinstance(value, Node | Terms) else ()
-    return any(node.is_constant and not np.isfinite(node.data).all() for node in nodes)
+def _check_finite(name: str, args: list[Known]) -> None:
+    """An analytic function has no coefficients to check later, so check what flows into it."""
+    nodes = [x for arg in args if isinstance(arg, Node | Terms) for x in tm.coefs_of(arg).values()]
+    is_finite = all(np.isfinite(node.data).all() for node in nodes if node.is_constant)
+    if name in {"add", "sub", "mul", "div", "pow"} and not is_finite:
+        raise TdsError("A number in the function is NaN or infinite. Give finite values.")
 
 
 def _bound(eqn: Any) -> Callable[..., list[jax.Array]]:
@@ -140,7 +154,7 @@ def _call(eqn: Any, args: list[Known]) -> Sequence[Known]:
             try:
                 return [determinant(args[0])]
             except NotQuasiPolynomial:
-                return [Opaque(args[0].is_real, matrix=args[0])]
+                return [Opaque(args[0].is_real, delays_in(args), matrix=args[0])]
         return _real_if_possible(_unknown(eqn, args, is_analytic=True), args)
     # A custom derivative has to stay, and an equilibrium is found by one compiled call.
     if is_free_of_s and (eqn.primitive.name in _CUSTOM_CALLS or name == "tdsjax_equilibrium"):
@@ -166,7 +180,7 @@ def _real_if_possible(results: Sequence[Known], args: list[Known]) -> Sequence[K
 def _merged(values: Sequence[Known]) -> Known:
     """What can be said of any mixture of the values, where one of them has no terms."""
     is_real = all(getattr(value, "is_real", False) for value in values)
-    return next(filter(None, map(fault_of, values)), Opaque(is_real))
+    return next(filter(None, map(fault_of, values)), Opaque(is_real, delays_in(values)))
 
 
 def _is_algebraic(values: Sequence[Known]) -> bool:

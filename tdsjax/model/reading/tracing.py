@@ -15,7 +15,7 @@ from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.terms import S, Terms
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.interpreter import run
-from tdsjax.model.reading.values import Known, Opaque, fault_of
+from tdsjax.model.reading.values import Known, Opaque, delays_in, fault_of
 from tdsjax.model.structure import Function, Slot, Structure, independent_of_s
 from tdsjax.numerics.errors import TdsError, is_traced
 
@@ -56,7 +56,8 @@ def trace(
         raise independent_of_s(result)
     assert isinstance(result, Terms | Opaque)
     terms = result if isinstance(result, Terms) else result.matrix
-    return Structure(_Traced(closed, function), terms, result.is_real), captured
+    written = sorted(delays_in([result]), key=lambda node: node.digest)
+    return Structure(_Traced(closed, function), terms, result.is_real, written=written), captured
 
 
 def expressions(function: Callable[..., Sequence[Any]], slots: Mapping[str, Slot]) -> list[Node]:

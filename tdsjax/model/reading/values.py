@@ -1,5 +1,6 @@
 """What the reader can know about an array, besides an expression or a sum of terms."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from tdsjax.model.algebra import expression as ex
@@ -13,6 +14,8 @@ class Opaque:
     """Analytic in s, in some other way. It may be the determinant of a known `matrix`."""
 
     is_real: bool
+    delays: frozenset[Node] = frozenset()
+    """Each h that went into it written as exp(-s h), and that depends on a parameter."""
     matrix: Terms | None = None
     identity: object = field(default_factory=object)
 
@@ -48,6 +51,17 @@ def fault_of(value: Known) -> NotAnalytic | None:
     return value if isinstance(value, NotAnalytic) else None
 
 
+def delays_in(values: Iterable[Known]) -> frozenset[Node]:
+    found: set[Node] = set()
+    for value in values:
+        if isinstance(value, Terms):
+            delays = {key.delay for key in value.coefs}
+            found |= {delay.node() for delay in delays if delay.varying and delay.looks_nonnegative}
+        elif isinstance(value, Opaque):
+            found |= value.delays
+    return frozenset(found)
+
+
 def with_parts(name: str, args: list[Known], shape: Shape) -> Known:
     """Follow arithmetic on a part, as long as the parts can still be joined."""
     match name, args:
@@ -79,5 +93,5 @@ def _joined(real: Part, imag: Part, shape: Shape) -> Known:
         return _USES_PART
     offset = real.offset + ex.constant(1j) * imag.offset
     if isinstance(wholes[0], Opaque):
-        return Opaque(wholes[0].is_real and offset.is_real and real.scale.is_real)
+        return Opaque(wholes[0].is_real and offset.is_real and real.scale.is_real, wholes[0].delays)
     return tm.add(tm.multiply(wholes[0], real.scale), offset)
