@@ -70,19 +70,31 @@ def test_the_pole_or_cut_of_a_kernel_is_reported():
         tds.roots(plant.at(order=1.5), (-9, -5, -1, 1))
 
 
+def fractional(k):
+    return tds.system("s^1.5 + 1 + k exp(-s)", k=k)
+
+
 @pytest.mark.parametrize(
     "options", [{"right_of": 0}, {"n": 2}, {"region": (0, 3, 0, 9)}, {"region": (-1, 3, 1e-3, 9)}]
 )
 def test_a_fractional_power(options):
     with pytest.warns(tds.UncertifiedWarning, match="sampled"):
-        found = tds.roots("s^1.5 + 1 + 2 exp(-s)", **options)
+        found = tds.roots(fractional(2.0), **options)
     assert len(found) == (1 if "region" in options else 2) and not found.certified
     assert found.values[0] == pytest.approx(0.2126262865 + 1.5358440466j, rel=1e-10)
 
 
+def test_the_rightmost_roots_of_a_stable_fractional_system_lie_beside_its_cut():
+    with pytest.warns(tds.UncertifiedWarning, match="sampled"):
+        found = tds.roots(fractional(0.5), n=6).values
+    assert found[0] == pytest.approx(-0.26633838 + 1.20733142j, abs=1e-8)
+    assert_roots_of(lambda s: s**1.5 + 1 + 0.5 * np.exp(-s), found)
+    assert np.round(found.imag / (2 * np.pi)).tolist() == [0, 0, 1, -1, 2, -2]
+
+
 def test_a_branch_cut_in_the_region_is_reported():
     with pytest.raises(tds.TdsError, match="branch cut"):
-        tds.roots("s^1.5 + 1 + 2 exp(-s)", (-1, 3, -9, 9))
+        tds.roots(fractional(2.0), (-1, 3, -9, 9))
 
 
 def test_a_region_of_an_entire_function_is_searched_to_its_far_end():

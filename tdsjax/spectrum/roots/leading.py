@@ -6,7 +6,7 @@ from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.roots.contours import contours, is_regular, periods
 from tdsjax.spectrum.roots.extent import is_polynomial, right_limit
 from tdsjax.spectrum.roots.probe import LINES, Probe
-from tdsjax.spectrum.roots.search import Found, roots_in
+from tdsjax.spectrum.roots.search import NOTCH, Found, roots_in
 from tdsjax.spectrum.singularities import Region
 
 _SPARE_PERIODS = 2000  # how far up the frequency axis to look beyond the roots asked for
@@ -62,13 +62,32 @@ def _first_line(probe: Probe, unit: float) -> float:
     raise TdsError("no bound on the roots of this function is known; give region= instead of n=")
 
 
+def _along_cut(probe: Probe, found: Found, line: float, step: float, n: int) -> tuple[Found, float]:
+    """Go on leftwards above and below a branch cut on the real axis, until there are n roots."""
+    notch = NOTCH * step
+    for _ in range(12):
+        left = line - step
+        radius = 2 * probe.radius(left)
+        strips = [(left, line, notch, radius), (left, line, -radius, -notch)]
+        is_cut = not is_regular(probe, (left - notch, left, 0.0, 0.0))
+        is_small = notch < radius < np.inf and periods(probe, radius) <= 4 * n + _SPARE_PERIODS
+        if len(found.values) >= n or not (is_cut and is_small):
+            break
+        if not all(is_regular(probe, strip) for strip in strips):
+            break
+        for strip in strips:
+            found = found.join(roots_in(probe, strip))
+        line, step = left, 1.5 * step
+    return found.sorted(), line
+
+
 def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
     """The roots right of some line, at least n distinct ones if they exist, and else why not."""
     if is_polynomial(probe) and not getattr(probe.form, "kernels", ()):
         return roots_in(probe, half_plane(-np.inf)), ""
     rates = (probe.radius(0.0), 1 / probe.delay if probe.delay else np.inf)
-    step = min((rate for rate in rates if 0 < rate < np.inf), default=1.0)
-    line = _first_line(probe, step)
+    step = unit = min((rate for rate in rates if 0 < rate < np.inf), default=1.0)
+    line = _first_line(probe, unit)
     above, wanted = max(line, _bounded(probe, line)[1]), n
     limit = max(4 * n + _SPARE_PERIODS, 4 * periods(probe, probe.radius(line)))
     for _ in range(200):
@@ -98,6 +117,8 @@ def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
         above, line, step = line, lower, growth * (line - lower)
 
     found = roots_in(probe, half_plane(line))
+    if not probe.certifies:
+        found, line = _along_cut(probe, found, line, unit, n)
     if len(found.values) >= n:
         return found, ""
     obstacle = (

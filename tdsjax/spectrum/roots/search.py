@@ -14,7 +14,8 @@ from tdsjax.spectrum.roots.isolation import isolate
 from tdsjax.spectrum.roots.probe import Probe
 from tdsjax.spectrum.singularities import Region, check_region
 
-_NOTCH = 1e-6  # that leaves out a singularity on the edge, in units of the scale of the region
+NOTCH = 1e-6
+"""How closely a singularity is passed, in units of the scale of the region."""
 
 
 class Found(NamedTuple):
@@ -27,6 +28,15 @@ class Found(NamedTuple):
 
     def take(self, which: np.ndarray | slice) -> "Found":
         return Found(self.values[which], self.multiplicities[which], self.errors[which], self.doubt)
+
+    def join(self, other: "Found") -> "Found":
+        arrays = [np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True)]
+        return Found(arrays[0], arrays[1], arrays[2], self.doubt or other.doubt)
+
+    def sorted(self) -> "Found":
+        """Rightmost first, and the upper root of a pair before the lower."""
+        z = self.values
+        return self.take(np.lexsort((-z.imag, np.abs(z.imag), -z.real)))
 
 
 def roots_in(probe: Probe, region: Region, guesses: np.ndarray | None = None) -> Found:
@@ -47,8 +57,7 @@ def roots_in(probe: Probe, region: Region, guesses: np.ndarray | None = None) ->
         found = found._replace(
             doubt="the function has no bounds, so its contours were only sampled"
         )
-    z = found.values
-    return found.take(np.lexsort((-z.imag, np.abs(z.imag), -z.real)))
+    return found.sorted()
 
 
 def _search(probe: Probe, region: Region, guesses: np.ndarray | None = None) -> Found | None:
@@ -67,7 +76,7 @@ def _search(probe: Probe, region: Region, guesses: np.ndarray | None = None) -> 
 def _search_round_notch(probe: Probe, region: Region) -> Found | None:
     """Where the left side meets a singularity on the real axis, as Re s = 0 meets that of s^1.5."""
     left, right, bottom, top = region
-    notch = _NOTCH * scale_of(probe, region)
+    notch = NOTCH * scale_of(probe, region)
     if is_regular(probe, (left - notch, right, bottom, top)):
         return None
     inner = min(left + notch, right)
@@ -76,16 +85,14 @@ def _search_round_notch(probe: Probe, region: Region) -> Found | None:
         (left, inner, max(bottom, notch), top),
         (left, inner, bottom, min(top, -notch)),
     ]
-    pieces = [_collect(probe, NO_ROOTS, region, "")]
+    found = _collect(probe, NO_ROOTS, region, "")
     for part in (part for part in parts if part[0] <= part[1] and part[2] <= part[3]):
         if (piece := _search(probe, part)) is None:
             return None
-        pieces.append(piece)
-    values, multiplicities, errors, doubts = zip(*pieces, strict=True)
-    doubt = max(doubts) or f"none was sought within {notch:.0e} of the singular point {left:.6g}"
-    if not probe.certifies:
-        doubt += ", and the contours were only sampled"
-    return Found(*map(np.concatenate, (values, multiplicities, errors)), doubt)
+        found = found.join(piece)
+    doubt = f"none was sought within {notch:.0e} of the singular point {left:.6g}"
+    doubt += ", and the contours were only sampled" * (not probe.certifies)
+    return found._replace(doubt=found.doubt or doubt)
 
 
 def _search_right_part(probe: Probe, region: Region) -> Found:
