@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.optimisation.bfgs import BfgsState, weak_wolfe_bfgs
 from tdsjax.optimisation.objective import Objective, Problem, Score
 
@@ -37,16 +38,24 @@ class Record:
         self.path.append(self.points[self.values.argmin()])
 
 
-@partial(jax.jit, static_argnums=0)
 def evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Score, jax.Array]:
     """The score of each point, and the gradient of its merit."""
+    return _evaluate(jax.tree_util.Partial(objective), problem, points)
 
+
+@quick_jit
+def _evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Score, jax.Array]:
     def merit(point: jax.Array) -> tuple[jax.Array, Score]:
         score = objective(problem, point)
         return score.merit, score
 
     gradients, scores = jax.vmap(jax.grad(merit, has_aux=True))(points)
     return scores, jnp.where(jnp.isfinite(gradients), gradients, 0.0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin(optimizer: Any, points: Any) -> Any:
+    return jax.vmap(optimizer.init)(points)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -80,7 +89,7 @@ def descend(
 ) -> np.ndarray:
     """Take up to ``steps`` steps. Returns the point of least merit of each start."""
     optimizer = _BFGS if optimizer is None else optimizer
-    state = jax.jit(jax.vmap(optimizer.init))(points)
+    state = _begin(optimizer, points)
     lowest = Record.at(points)
     for _ in range(steps):
         (merits, values), gradients = evaluate(objective, problem, points)

@@ -11,7 +11,7 @@ import numpy as np
 from tdsjax.margins.checks import parameter_name, real_array, real_number
 from tdsjax.margins.delay_margin import delay_margin
 from tdsjax.model.parameters import check_known, is_integer
-from tdsjax.model.system import System, as_system, check_varied, structure_of
+from tdsjax.model.system import System, as_system, check_varied, form_of
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning, is_traced, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.optimisation.objective import Problem
@@ -68,7 +68,8 @@ def optimize(
     _check_settings(starts, steps, seed, optimizer)
     problem = _problem(as_system(system), over, margin, margin_from, decay, uncertain)
     rng, space = np.random.default_rng(seed), problem.space
-    with progress_bar(steps, "optimize", progress) as advance:
+    # No total is shown, because most searches end long before their last step.
+    with progress_bar(0, "optimize", progress) as advance:
         search = Search(optimizer, steps, rng, advance)
         record, converged = search.run(problem, space.starts(starts, rng))
 
@@ -116,10 +117,13 @@ class _Verdict(NamedTuple):
         return math.isnan(self.loss), not self.feasible, self.loss
 
 
+def _each_plant(system: System, plants: dict[str, np.ndarray]) -> list[System]:
+    rows = zip(*plants.values(), strict=True)
+    return [system.at(**dict(zip(plants, row, strict=True))) for row in rows] or [system]
+
+
 def _judge(problem: Problem, values: np.ndarray) -> _Verdict:
-    tuned = problem.system.at(**problem.space.named(values))
-    rows = zip(*problem.plants.values(), strict=True)
-    plants = [tuned.at(**dict(zip(problem.plants, row, strict=True))) for row in rows] or [tuned]
+    plants = _each_plant(problem.system.at(**problem.space.named(values)), problem.plants)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UncertifiedWarning)
         needs_abscissa = problem.margin is None or problem.decay is not None
@@ -160,7 +164,8 @@ def _problem(
         if margin in dict(space.shapes):
             raise TdsError(f"{margin} is both tuned and the margin. Take it out of over.")
         system = system.at(**{margin: float(system.params.get(margin, margin_from))})
-    structure_of(system)
+    for plant in _each_plant(system, plants):
+        form_of(plant)  # refuses bad values before anything is compiled
     return Problem(system, space, plants, float(decay) if decay else None, 3.0, margin_from, margin)
 
 
