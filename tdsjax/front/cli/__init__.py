@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import logging
 import os
 import re
 import sys
@@ -58,10 +59,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
 
 
+class _OneLine(logging.Handler):
+    """JAX logs a whole traceback where its CUDA plugin finds no GPU, and then uses the CPU."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        cause = f" ({record.exc_info[1]})" if record.exc_info else ""
+        _tell("warning", record.getMessage() + cause)
+
+
 def _own_the_process() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    logging.getLogger("jax").addHandler(_OneLine(logging.WARNING))
     # Searching the imported modules for garbage, now and at exit, would take a tenth of the run.
     gc.freeze()
     gc.set_threshold(100_000)
