@@ -2,6 +2,10 @@
 
 Each round polishes the hints of the last sweep, then sweeps a line just right of the best root. A
 count of zero ends the search. Where no root is in sight, the line is moved by bisection.
+
+An evaluator may offer more than ``Evaluator`` asks: ``line_radius(sigma)``, where a sweep can end,
+which its ``sweep`` then takes back; ``chain_turns()``, what a sweep towards a neutral chain may
+cost; and ``leftmost()``, a line with no root to its left.
 """
 
 from collections.abc import Callable
@@ -15,7 +19,7 @@ from tdsjax.model.forms import Form
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED, is_traced
 from tdsjax.spectrum.count import branch_point, is_valid, rate_from
-from tdsjax.spectrum.evaluator import MAX_STEPS, Evaluator
+from tdsjax.spectrum.evaluator import Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
 from tdsjax.spectrum.scalar import with_stacked_rows
 
@@ -23,7 +27,6 @@ MAX_ROUNDS = 120
 
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
 _CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
-_CHAIN_SHARE = 5e-3  # the same near a neutral chain, as a share of a march's samples
 _CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to the natural rate
 _CHAIN_TOLERANCE = 1e-6  # the same where that line is not affordable
 
@@ -60,7 +63,7 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     rate = rate_from(home_radius, delay)
     line_radius = getattr(evaluator, "line_radius", None)
     leftmost = getattr(evaluator, "leftmost", lambda: -jnp.inf)()
-    chain_turns = _CHAIN_SHARE * getattr(evaluator, "max_samples", MAX_STEPS)
+    chain_turns = getattr(evaluator, "chain_turns", lambda: _CHEAP_TURNS)()
     beside_chain = jnp.where(has_chain, floor + _CHAIN_GAP * rate, floor)
 
     def is_chain_bound(root: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -84,7 +87,7 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         stops = state.is_spent & is_chain_bound(root, state.low, state.high)
         anchor = jnp.where(state.high < jnp.inf, state.high, home)
         nears_chain = has_chain & ((anchor - floor) * delay < 0.5)
-        turns = jnp.where(nears_chain, jnp.maximum(chain_turns, _CHEAP_TURNS), _CHEAP_TURNS)
+        turns = jnp.where(nears_chain, chain_turns, _CHEAP_TURNS)
         sigma, radius = _affordable(
             line_radius or evaluator.radius,
             jnp.where(stops, jnp.nan, jnp.where(aims, target, _exploring_line(state, home))),

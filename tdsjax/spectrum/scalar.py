@@ -34,6 +34,7 @@ from tdsjax.spectrum.terms import (
     without_idle_delays,
 )
 
+_CHAIN_TURNS = 1e4
 _TINY = 1e-290
 _UP = Pair(0.0, 1.0)
 
@@ -130,6 +131,14 @@ class ScalarEvaluator:
         height = essential.chain_height(self.neutral_form, sigma, radius)
         return jnp.fmin(radius, jnp.hypot(sigma, height))
 
+    def chain_turns(self) -> jax.Array | float:
+        """The radius * delay of an affordable sweep beside a chain: more where it leaps far."""
+        form = self.neutral_form
+        part = None if form is None or form.kernels else essential.difference_of(form)
+        if part is None or not part.has_closed_form:
+            return _CHAIN_TURNS
+        return jnp.where(jnp.count_nonzero(part.gains) > 1, 10, 1) * _CHAIN_TURNS
+
     def longest_delay(self) -> jax.Array:
         return longest_delay(self.terms)
 
@@ -137,11 +146,16 @@ class ScalarEvaluator:
         """``radius`` is the ``line_radius``, if the caller has it already."""
         shift = overflow_shift(self.terms, sigma)
         bounds_at, delay = self.line_bounds(sigma, shift), self.longest_delay()
+        form, leap = self.neutral_form, None
+        if form is not None and not form.kernels:
+            leap = essential.leaps_along(form, sigma, envelope(self.terms, sigma).size)
 
         def sample(omega: jax.Array, reach: jax.Array, notes: tuple) -> tuple[Sample, tuple]:
             s = Pair(sigma, omega)
             values, plain = self.values(s, 2, shift)
             found = bounded_sample(values, plain, bounds_at(s, reach), s, _UP, reach)
+            if leap is not None:
+                found = found._replace(step=jnp.maximum(found.step, leap(omega, reach)))
             return found, _noted(notes, s, values, plain[0], found.blocked, delay)
 
         _, degree, lead = self.tail(sigma)

@@ -45,10 +45,10 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     if not is_traced(found) and not found.certified:
         if math.isnan(abscissa):
             warn_uncertified("The search for the rightmost root failed; the abscissa is NaN.")
-        elif np.isinf(found.root.imag):
+        elif isinstance(form, QuasiPolynomial):
             warn_uncertified(
-                "The abscissa is that of a neutral chain. Roots of very high frequency may lie "
-                f"up to {float(found.error):.1e} right of it."
+                "The abscissa is at or near that of a neutral chain. Roots of very high frequency "
+                f"may lie up to {float(found.error):.1e} right of it."
             )
         else:
             warn_uncertified(_NO_BOUNDS)

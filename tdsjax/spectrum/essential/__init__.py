@@ -2,6 +2,7 @@
 
 from tdsjax.spectrum.essential.bounds import leading_angle, leading_margin, strong_floor
 from tdsjax.spectrum.essential.height import chain_height
+from tdsjax.spectrum.essential.leaps import leaps_along
 from tdsjax.spectrum.essential.part import difference_of, leading_rows
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "leading_angle",
     "leading_margin",
     "leading_rows",
+    "leaps_along",
     "strong_floor",
 ]

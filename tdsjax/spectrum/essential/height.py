@@ -54,10 +54,13 @@ def chain_height(form: QuasiPolynomial, sigma: jax.Array, height: jax.Array) -> 
     degree = form.coefs.shape[1] - 1
     if any(form.kernels) or degree == 0 or (form.is_matrix and form.coefs.shape[-1] > _MAX_STATES):
         return height
-    sizes = norms_of(form.coefs, form.is_matrix)
+    # Rows whose delays meet, as on the edge of a chart, may cancel.
+    firsts = jnp.argmax(jnp.equal(form.delays[:, None], form.delays), axis=0)
+    coefs = _combined(firsts == np.arange(len(firsts))[:, None], jnp.asarray(form.coefs))
+    sizes = norms_of(coefs, form.is_matrix)
     delays = jnp.where(sizes.any(axis=1), form.delays, 0)
     weights = jnp.exp(-sigma * delays) / sizes[0, -1]
-    coefs, sizes = (form.coefs.T * weights).T, sizes * weights[:, None]
+    coefs, sizes = (coefs.T * weights).T, sizes * weights[:, None]
     gaps, lower, rate = np.arange(degree, 0, -1), sizes[:, :-1].sum(axis=0), 1 / delays.max()
     lowest = jnp.maximum(jnp.max(lower ** (1 / gaps)) + jnp.abs(sigma), 10 * rate)
     is_worthwhile = (height < jnp.inf) & (height > _CHEAP_TURNS * rate) & (height > 4 * lowest)
@@ -114,7 +117,11 @@ def _root_free_reach(
     # One delay of a scalar function has no other to share its phase with.
     has_lattice = is_matrix or len(delays) > 2
     lattice = _lattice(delays, sizes[0])
-    stages = jnp.where(is_matrix | ((lattice.multiples > 0).sum() > 1), 2, 1) if has_lattice else 1
+    is_tied, is_leading = lattice.multiples > 0, (sizes[0] > 0) & (delays > 0)
+    is_sharper = (is_tied.sum() > 1) & (
+        (is_tied & is_leading).sum() >= jnp.minimum(is_leading.sum(), 2)
+    )
+    stages = jnp.where(is_matrix | is_sharper, 2, 1) if has_lattice else 1
     span = (2 if is_real else 4) * np.pi  # the second circle is that of the negative frequencies
     budget = 200_000 // (series.shape[-1] ** 2 + 16) + 1500 if is_matrix else 20_000
 

@@ -71,6 +71,10 @@ class MatrixEvaluator:
             return radius
         return jnp.fmin(radius, essential.chain_height(self.tail.form, sigma, radius))
 
+    def chain_turns(self) -> float:
+        """The radius * delay of an affordable sweep beside a chain."""
+        return max(self.max_samples / 200, 200.0)
+
     def longest_delay(self) -> jax.Array:
         return self.terms.delays.max()
 
