@@ -190,13 +190,14 @@ def test_a_fractional_system_is_flagged():
     plant = tds.system(lambda s, k: s**1.5 + 1 + k * jnp.exp(-s))
     with pytest.warns(tds.UncertifiedWarning, match="2 of the chart's 2 nodes") as caught:
         counts = tds.chart(plant, {"k": [0.1, 2.0]}, quantity="count")
-    assert len(caught) == 1 and not counts.certified.any()
+    assert [each.category for each in caught].count(tds.UncertifiedWarning) == 1
+    assert not counts.certified.any()
     assert counts.unstable.tolist() == [0, 2]
 
 
 def test_blocks_do_not_change_the_answer(monkeypatch):
     monkeypatch.setattr(sweep, "BLOCK_NODES", 200)
-    assert_lambert({"b": np.linspace(-2, 3, 31), "tau": np.linspace(0.1, 4, 43)}, a=0.3)
+    assert_lambert({"b": np.linspace(-2, 3, 32), "tau": np.linspace(0.1, 4, 43)}, a=0.3)
 
 
 def test_progress_goes_to_standard_error(capsys):

@@ -43,7 +43,7 @@ tds.chart(tds.system("s + 0.3 + b exp(-s tau)"), grid).save(sys.argv[1] + "/absc
 
 
 def run(script, folder, flags=""):
-    flags = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+    flags = f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()
     env = os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags}
     subprocess.run([sys.executable, "-c", script, str(folder)], env=env, check=True)
 

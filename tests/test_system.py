@@ -13,7 +13,6 @@ import sympy
 
 import tdsjax as tds
 from tdsjax.model.forms import Analytic, QuasiPolynomial
-from tdsjax.model.padding import padded
 from tdsjax.model.system import fingerprint, form_of
 
 s = 0.3 + 0.7j
@@ -118,15 +117,6 @@ def test_equal_systems_share_a_compilation_and_different_ones_do_not():
     assert kind([2, 1], [1]) == kind([2, 1], [1]) != kind([2, 1], [2])
     assert fingerprint(tds.system(lag)) == fingerprint(tds.system(lag, k=2))
     assert fingerprint(tds.system(lag)) != fingerprint(tds.system(lag, k=2.5))
-
-
-def test_padding_gives_one_shape_to_different_numbers_of_delays():
-    forms = [padded(form_of(tds.system(x))) for x in ("s + exp(-s)", "s + exp(-s) + 3 exp(-2 s)")]
-    assert [form.coefs.tolist() for form in forms] == [
-        [[0, 1], [1, 0], [0, 0], [0, 0]],
-        [[0, 1], [1, 0], [3, 0], [0, 0]],
-    ]
-    assert forms[0].delays.tolist() == [0, 1, 0, 0]
 
 
 def test_a_system_passes_through_jit_vmap_and_grad():

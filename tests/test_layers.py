@@ -1,0 +1,54 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import tdsjax as tds
+
+PACKAGE = Path(tds.__file__).parent
+LAYERS = [
+    {"numerics"},
+    {"model"},
+    {"spectrum"},
+    {"charts", "margins", "optimisation", "simulation", "examples"},
+    {"front", "__init__", "__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imported_modules(file):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_and_stay_public():
+    for file in PACKAGE.rglob("*.py"):
+        own = HEIGHT[file.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        for module in imported_modules(file):
+            assert not module.startswith(("jax._src", "qpmr", "tdcpy")), f"{file} imports {module}"
+            if module.startswith("tdsjax."):
+                assert HEIGHT.get(module.split(".")[1], 4) <= own, f"{file} imports {module}"
+
+
+@pytest.mark.parametrize("name", tds.__all__)
+def test_every_public_name_is_documented(name):
+    public = getattr(tds, name)
+    assert isinstance(public, int) or public.__doc__
+
+
+def test_no_public_name_loads_a_heavy_library_or_starts_a_backend():
+    script = """
+import sys, jax, tdsjax
+assert jax.config.jax_enable_x64
+[getattr(tdsjax, name) for name in tdsjax.__all__]
+heavy = {"diffrax", "optax", "matplotlib", "xarray", "zarr", "sympy", "control"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
