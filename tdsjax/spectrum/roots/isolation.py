@@ -26,6 +26,8 @@ _FINISH_STEPS = 24
 
 def _missing(probe: Probe, boxes: Boxes, known: Enclosures) -> np.ndarray:
     """How many roots of each box are not among the known ones."""
+    if not len(known.centre):
+        return boxes.count
     roots = known.with_conjugates() if probe.is_real else known
     box, root = members(boxes, roots.centre)
     return boxes.count - np.bincount(box, roots.count[root], len(boxes.count))
@@ -56,9 +58,10 @@ def _converge(
     scale = np.minimum(reach, 1 / probe.delay) if probe.delay else reach
     keep = np.flatnonzero(inside & (distance(corrections) < 0.05 * scale))
     keep = keep[without_repeats(points[keep], TIGHT * np.abs(points[keep]))]
+    slow = distance(corrections[keep]) > 16 * SETTLED * np.abs(points[keep])
+    if np.count_nonzero(~slow) >= boxes.count.sum():  # the rest are heading for the same roots
+        keep, slow = keep[~slow], slow[~slow]
     points, corrections, reach = points[keep], corrections[keep], reach[keep]
-
-    slow = distance(corrections) > 16 * SETTLED * np.abs(points)
     points[slow], corrections[slow] = probe.newton(
         points[slow], np.zeros(slow.sum()), reach[slow], _FINISH_STEPS
     )

@@ -32,7 +32,7 @@ _SAMPLE_BATCH = 1024
 _compiled_shapes: set[int] = set()
 
 
-def _outermost_jit(kernel: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+def _outermost_jit(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """``quick_jit`` without its test for an outer jit, which takes as long as these kernels."""
     jitted = cache(lambda: jax.jit(kernel, compiler_options=quick_options()))
     return lambda *arguments: jitted()(*arguments)
@@ -42,7 +42,7 @@ def _size(z: jax.Array) -> jax.Array:
     return jnp.abs(z.real) + jnp.abs(z.imag)
 
 
-@quick_jit
+@_outermost_jit
 def _traits(form: Form) -> tuple[Form, jax.Array]:
     """Also hands back the form on the device, at a tenth of the cost of ``device_put``."""
     evaluator = evaluator_of(form)
@@ -50,7 +50,7 @@ def _traits(form: Form) -> tuple[Form, jax.Array]:
     return form, jnp.array([evaluator.longest_delay(), evaluator.certifies, can_sample], float)
 
 
-@quick_jit
+@_outermost_jit
 def _bounds(form: Form, lines: jax.Array) -> jax.Array:
     evaluator = evaluator_of(form)
     return jnp.append(jax.vmap(evaluator.radius)(lines), evaluator.floor())
@@ -120,8 +120,14 @@ def _batch_size(form: Form) -> int:
     return 16 if states <= 12 else 4 if states <= 32 else 1
 
 
+@jax.jit
+def _identity(x: float) -> float:
+    return x
+
+
 def refuse_traced(*arguments: Any) -> None:
-    if is_traced(arguments):
+    # Inside an outer jit even a constant becomes a tracer.
+    if is_traced((arguments, _identity(0.0))):
         raise TdsError(
             "roots cannot be searched for under jit, vmap or grad, because their number depends "
             "on the values; spectral_abscissa and count_unstable work there"
@@ -136,7 +142,6 @@ class Probe:
         self.is_real = form.is_real
         self.batch = _batch_size(form)
         self._on_device, traits = _traits(form)
-        refuse_traced(traits)  # inside an outer jit, even if the form is concrete
         self.delay, self.certifies, self.can_sample = np.asarray(traits).tolist()
         self._compile_side_by_side()
 
