@@ -32,7 +32,7 @@ def disc_at(centre, spread, guess):
 
 @jax.jit
 def count_at(centre, spread, sigma, enter, leave):
-    return clear_line(family_of(centre, spread), sigma, enter, leave, True).count
+    return clear_line(family_of(centre, spread), sigma, enter, leave, True).number
 
 
 def roots_of_members(centre, spread):

@@ -41,8 +41,9 @@ def abscissa_fields(system: System, axes: Axes) -> Fields:
     certified = ~np.isnan(roots.real)
     if (left := np.flatnonzero(~certified)).size:
         found = nodes.rightmost(left, np.full(len(left), np.nan, complex))
-        error = np.full(nodes.shape, error)
-        roots.flat[left], certified.flat[left], error.flat[left] = found
+        errors = np.full(nodes.shape, error)
+        roots.flat[left], certified.flat[left], errors.flat[left] = found
+        return _root_fields(nodes, roots, certified, errors)
     return _root_fields(nodes, roots, certified, error)
 
 

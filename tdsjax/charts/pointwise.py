@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,15 @@ _NUMBERS_AT_ONCE = 2**22
 # A batch runs as long as its slowest lane, so the few long searches are regrouped.
 _ROUNDS = (1, 4, MAX_ROUNDS)
 _STRIDES = (16, 4, 1)
+_SAMPLED_ACCURACY = 1e-9  # ends a search that has no bounds to certify it
+
+
+class Found(NamedTuple):
+    """``Rightmost`` as arrays on the host."""
+
+    root: np.ndarray
+    certified: np.ndarray
+    error: np.ndarray
 
 
 @jax.jit
@@ -42,7 +51,7 @@ def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightm
 @jax.jit
 def count_kernel(forms: Form) -> Count:
     """The count of unstable roots in each lane."""
-    return jax.vmap(lambda form: count_right_of(form, 0.0))(forms)
+    return jax.vmap(lambda form: count_right_of(form, jnp.zeros(())))(forms)
 
 
 class Nodes:
@@ -69,9 +78,9 @@ class Nodes:
     def count(self, nodes: np.ndarray) -> Count:
         return self._run(count_kernel, nodes, self._forms_at)
 
-    def rightmost(self, nodes: np.ndarray, guesses: np.ndarray) -> Rightmost:
+    def rightmost(self, nodes: np.ndarray, guesses: np.ndarray) -> Found:
         """The rightmost root at each node, from a guess (NaN for none)."""
-        found = Rightmost(guesses.copy(), np.zeros(len(nodes), bool), np.empty(len(nodes)))  # type: ignore[arg-type]
+        found = Found(guesses.astype(complex), np.zeros(len(nodes), bool), np.empty(len(nodes)))
         places = np.arange(len(nodes))
         for rounds in _ROUNDS:
             part = self._run(
@@ -82,16 +91,15 @@ class Nodes:
             )
             for array, values in zip(found, part, strict=True):
                 array[places] = values
-            is_done = part.certified | (
-                part.error <= 1e-9 * np.abs(np.nan_to_num(part.root, posinf=0))
-            )
-            if not (places := places[~is_done]).size:
+            size = np.abs(np.nan_to_num(part.root, posinf=0, neginf=0))
+            places = places[~part.certified & ~(part.error <= _SAMPLED_ACCURACY * size)]
+            if not places.size:
                 break
         return found
 
-    def rightmost_everywhere(self) -> Rightmost:
-        """The rightmost root at all nodes: a coarse lattice first, which gives the next its guesses."""
-        found = Rightmost(*(np.full(self.shape, x) for x in (complex("nan"), False, np.inf)))  # type: ignore[arg-type]
+    def rightmost_everywhere(self) -> Found:
+        """The rightmost root at all nodes, by ever finer lattices that start from the last."""
+        found = Found(*(np.full(self.shape, x) for x in (complex("nan"), False, np.inf)))
         is_open = np.ones(self.shape, bool)
         for coarser, stride in zip((_STRIDES[0], *_STRIDES), _STRIDES, strict=False):
             chosen = np.zeros(self.shape, bool)

@@ -73,7 +73,7 @@ def chart(
     check_grid(system, axes)
     corner = {name: axis[:1] for name, axis in axes.items()}
     settings = {"repair": bool(repair), "links": links, "order": order}
-    solve = _solver(system, corner, quantity, method, **settings)  # type: ignore[arg-type]
+    solve = _solver(system, corner, quantity, method, settings)
     sample = Nodes(system, corner)
     cost = 1 if sample.has_tiles and method == "ccr" else _POINTWISE_COST * sample.entries
     blocks = tiling(shape, _block_shape(shape, max(BLOCK_NODES // cost, 16)))
@@ -129,20 +129,20 @@ def _check_memory(shape: tuple[int, ...], quantity: str) -> None:
 
 
 def _solver(
-    system: System, corner: Axes, quantity: str, method: str, repair: bool, **options: int | None
+    system: System, corner: Axes, quantity: str, method: str, settings: dict[str, Any]
 ) -> Callable[[System, Axes], Fields]:
     if method == "ccr":
-        if given := [name for name, value in options.items() if value is not None]:
+        if given := [name for name in ("links", "order") if settings[name] is not None]:
             raise TdsError(f"{given[0]} does not apply to method='ccr'. Leave it out.")
         return count_fields if quantity == "count" else abscissa_fields
-    raw = partial(estimate, method, **options)
+    raw = partial(estimate, method, links=settings["links"], order=settings["order"])
     raw(system, corner)  # refuses an unknown method, and a system that it cannot treat
     if quantity == "count":
         raise TdsError(
             f"method={method!r} estimates the rightmost root and counts nothing. "
             "Use method='ccr' for quantity='count'."
         )
-    return partial(estimated_fields, raw, repair)
+    return partial(estimated_fields, raw, settings["repair"])
 
 
 def _block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:

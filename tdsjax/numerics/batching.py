@@ -21,7 +21,7 @@ _SHARE_OF_DEVICE_MEMORY = 1 / 32
 
 def devices() -> tuple[Any, ...]:
     """The local devices, or only the one chosen with ``jax.default_device``."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -53,7 +53,7 @@ def concurrently(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
     if threads <= 1:
         yield from map(function, items)
         return
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
 
     def call(item: _Item) -> _Result:
         with jax.default_device(device):
@@ -97,7 +97,7 @@ def run_batches(
         return leaf[start:stop] if axis == 0 else leaf[..., start:stop]
 
     def run(start: int) -> Any:
-        part = tree.unflatten([cut(leaf, start, start + batch) for leaf in leaves])
+        part = jax.tree.unflatten(tree, [cut(leaf, start, start + batch) for leaf in leaves])
         used = min(batch, total - start)
         return jax.tree.map(lambda x: cut(np.asarray(x), 0, used), kernel(part, *shared))
 

@@ -63,7 +63,7 @@ class Disc(NamedTuple):
 class Line(NamedTuple):
     """What a march found."""
 
-    count: jax.Array  # the centre's roots right of the line; UNDECIDED unless the line is clear
+    number: jax.Array  # of the centre's roots right of the line; UNDECIDED unless it is clear
     low: jax.Array  # the frequencies between which to look for a root that is not tracked
     high: jax.Array
 

@@ -1,7 +1,5 @@
 """The fast chart of a scalar quasi-polynomial: one count certifies a whole tile of nodes."""
 
-from typing import Any
-
 import numpy as np
 
 from tdsjax.charts.tiles.finish import Finisher
@@ -20,8 +18,8 @@ def tiled_counts(tables: Tables, grid: tuple[int, ...]) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def tiled_roots(tables: Tables, grid: tuple[int, ...]) -> tuple[np.ndarray, Any]:
-    """The certified rightmost root at each node, NaN at nodes left open, and a bound on its error."""
+def tiled_roots(tables: Tables, grid: tuple[int, ...]) -> tuple[np.ndarray, float]:
+    """The certified rightmost root at each node (NaN if left open), and its error near the axis."""
     return _certify(tables, grid, counting=False).rightmost()
 
 

@@ -20,7 +20,7 @@ _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
 class _Candidates(NamedTuple):
     """Discs of certified tiles, a lane each."""
 
-    index: np.ndarray
+    tiles: np.ndarray
     slot: np.ndarray  # differs between the discs of one tile
     discs: Discs
 
@@ -40,12 +40,12 @@ class Finisher:
             np.zeros(pyramid.counts(level).prod(), np.int32) for level in range(LEVELS)
         ]
 
-    def add(self, level: int, tiles: Certified) -> None:
-        self._tallies[level][self._pyramid.flat(level, tiles.index)] += tiles.others + 1
-        holds = tiles.discs.outer > 0
+    def add(self, level: int, sure: Certified) -> None:
+        self._tallies[level][self._pyramid.flat(level, sure.tiles)] += sure.others + 1
+        holds = sure.discs.outer > 0
         slot, tile = np.nonzero(holds)
-        discs = Discs(*(array[holds] for array in tiles.discs))
-        self._queue(level, _Candidates(tiles.index[:, tile], slot.astype(np.int8), discs))
+        discs = Discs(*(array[holds] for array in sure.discs))
+        self._queue(level, _Candidates(sure.tiles[:, tile], slot.astype(np.int8), discs))
 
     def counts(self) -> np.ndarray:
         """The number of unstable roots at each node; UNDECIDED also where one is near the axis."""
@@ -81,7 +81,7 @@ class Finisher:
         return np.where(np.abs(real_parts) > discs.error, share, _LOST)
 
     def _queue(self, level: int, candidates: _Candidates) -> None:
-        owners, discs = self._pyramid.flat(level, candidates.index), candidates.discs
+        owners, discs = self._pyramid.flat(level, candidates.tiles), candidates.discs
         re, play = discs.root.real, discs.inner + discs.error
         if self._counting:
             matters = np.abs(re) <= play
@@ -108,7 +108,7 @@ class Finisher:
 
     def _narrow(self, level: int, to: int) -> None:
         above = joined(self._waiting[level])
-        index, parents = self._pyramid.descendants(level, above.index, to)
+        index, parents = self._pyramid.descendants(level, above.tiles, to)
         centre, outer = above.discs.root[parents], above.discs.outer[parents]
         discs = discs_from(self._pyramid, to, index, centre)
         is_same = (discs.outer > 0) & (np.abs(discs.root - centre) + discs.error < outer)

@@ -55,7 +55,7 @@ class Pyramid:
         return np.ravel_multi_index(tuple(index), tuple(self.counts(level)))
 
     def descendants(self, level: int, index: np.ndarray, to: int) -> tuple[np.ndarray, np.ndarray]:
-        """The tiles of a lower level inside the given ones, and the place of each one's ancestor."""
+        """The tiles of a lower level inside the given ones, and the place of each one's parent."""
         factors = np.minimum(self.edges[level] // self.edges[to], self.counts(to))
         offsets = np.indices(tuple(factors)).reshape(len(factors), 1, -1)
         inside = ((index * factors[:, None])[..., None] + offsets).reshape(len(factors), -1)

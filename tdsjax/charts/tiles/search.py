@@ -19,7 +19,7 @@ _COMB = np.linspace(0.0, 1.0, 13)[:, None]
 class Certified(NamedTuple):
     """Tiles in which a root right of the line is in a disc, or stays right of the line."""
 
-    index: np.ndarray
+    tiles: np.ndarray
     discs: Discs
     others: np.ndarray  # the number of roots that stay right of the line outside the discs
 

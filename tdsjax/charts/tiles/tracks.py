@@ -72,7 +72,7 @@ def remoteness(roots: np.ndarray, counting: bool) -> np.ndarray:
 def track(
     pyramid: Pyramid, level: int, index: np.ndarray, guesses: np.ndarray, counting: bool
 ) -> Discs:
-    """From a column of guesses for each tile (NaN for none), the distinct roots that matter most."""
+    """The distinct roots that matter most, from a column of guesses (or NaN) for each tile."""
     given = np.isfinite(guesses)
     found = Discs(*(np.full(guesses.shape, blank) for blank in _EMPTY))
     lanes = discs_from(pyramid, level, index.take(np.nonzero(given)[1], axis=1), guesses[given])
