@@ -107,7 +107,7 @@ def test_tolerance_chooses_the_fewest_links():
         ("s + exp(-s)", {"links": 10**9}, "states"),
         ("s + exp(-s)", {"order": 3}, "order=1 or order=2"),
         ("s + exp(-s)", {"links": 5, "tolerance": 0.1}, "not both"),
-        ("s + exp(-s)", {"tolerance": 0}, "positive"),
+        ("s + exp(-s)", {"tolerance": 0}, "above 0"),
     ],
 )
 def test_bad_input_is_refused(system, options, message):

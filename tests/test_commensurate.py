@@ -31,7 +31,7 @@ def test_one_delay_is_exact(unit):
         ("s + exp(-s)", {}, "retarded.*chain_approximation"),
         ("s^1.5 + exp(-s)", {}, "spectral_abscissa"),
         (NEUTRAL, {"base_delay": 0}, "between"),
-        (NEUTRAL, {"base_delay": float("nan")}, "between"),
+        (NEUTRAL, {"base_delay": "short"}, "real number"),
     ],
 )
 def test_bad_input_is_refused(system, options, message):

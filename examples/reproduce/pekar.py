@@ -60,7 +60,7 @@ def neutral_ranges(report):
     rows = [[k, ", ".join(f"({a:.8g}, {b:.8g})" for a, b in v)] for k, v in ranges.items()]
     report.table("Example 2: the stable ranges of the delay", ["", "ranges"], rows)
     with report.figure("pekar-neutral", "Example 2: two windows that the method misses") as (ax,):
-        true = tds.chart(example.system, example.grid(1001))
+        true = tds.chart(example.system, example.grid(401))
         ax.plot(true.axes["tau"], true.abscissa, label="certified (strong) abscissa")
         ax.plot(grid["tau"], raw.abscissa, ".", label="algorithm 2, not repaired")
         ax.axhline(0, color="k", linewidth=0.6)

@@ -22,7 +22,8 @@ def root_crossing(report):
     with report.figure("samukham-1", "Figure 1: the eight rightmost roots") as (ax,):
         locus.plot(ax)
     leader = np.nanargmax(np.where(locus.roots.imag >= 0, locus.roots.real, np.nan), axis=1)
-    changes = ", ".join(f"{x:.3f}" for x in locus.values[1:][np.diff(leader) != 0])
+    before = np.flatnonzero(np.diff(leader))
+    changes = ", ".join(f"{locus.values[i]:.3f} to {locus.values[i + 1]:.3f}" for i in before)
     rows = [["0.08, 0.33, 0.82", changes]]
     report.table("Delays at which another root becomes dominant", ["printed", "here"], rows)
 
@@ -38,11 +39,11 @@ def reproduce(report, quick):
         galerkin, slow = warm(raw_chart, example.system, example.grid(coarse), "galerkin")
         caption = f"Figure {number}: {name} by continuation and by Galerkin eigenvalues"
         with report.figure(f"samukham-{number}", caption, 2) as axes:
-            continued.plot(axes[0])
-            galerkin.plot(axes[1])
+            continued.plot(axes[0]).set_title(f"{name} by continuation")
+            galerkin.plot(axes[1]).set_title(f"{name} by Galerkin, not repaired")
         gap = np.abs(galerkin.abscissa - tds.chart(example.system, galerkin.axes).abscissa).max()
         scaled = slow * (fine / coarse) ** 2
-        rows.append([name, *printed, f"{scaled:.3g}", f"{seconds:.3g}", f"{gap:.1e}"])
+        rows.append([name, *printed, f"{scaled:.4g}", f"{seconds:.3g}", f"{gap:.1e}"])
     report.table(
         f"Table 1: seconds for {fine} x {fine} nodes (printed: 2000 x 2000, on another machine)",
         ["system", "Galerkin, printed", "CCR, printed", "Galerkin", "CCR", "largest difference"],

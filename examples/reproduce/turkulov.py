@@ -23,6 +23,7 @@ CASES = {
         },
     ),
 }
+LABELS = {"tau1": r"$\tau_1$", "tau2": r"$\tau_2$", "tau": r"$\tau$", "k": "$k$"}
 COLOURS = {0: "#0072B2", 2: "#E69F00", 4: "#CC79A7"}
 
 
@@ -36,7 +37,8 @@ def frame(ax, example):
     ax.contour(
         *counts.axes.values(), counts.unstable.T, np.arange(1, 12, 2), colors="k", linewidths=0.6
     )
-    ax.set(**dict(zip(("xlabel", "ylabel"), example.ranges, strict=True)))
+    horizontal, vertical = (LABELS[name] for name in example.ranges)
+    ax.set(xlabel=horizontal, ylabel=vertical)
 
 
 def legend(ax):

@@ -1,6 +1,7 @@
 """Integrate a retarded equation through two chains of lags, one half as fine as the other."""
 
 import math
+from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.simulation.equations import Equation
 from tdsjax.simulation.signals import Traced
 from tdsjax.spectrum.chain_line import tap_weights
@@ -118,11 +120,22 @@ def _solve(flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: boo
     return native(jnp.where(jnp.isfinite(solution.ys), solution.ys, jnp.nan))
 
 
-@partial(jax.jit, static_argnames=("order", "stiff", "shape"))
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Settings:
+    """What the solver is compiled for."""
+
+    order: int
+    stiff: bool
+    shape: tuple[int, ...]  # of the first states, which are reported
+
+
+@quick_jit
 def integrate(
-    equation: Equation, past: Past, times: jax.Array, order: int, stiff: bool, shape: tuple
+    equation: Equation, past: Past, times: jax.Array, settings: Settings
 ) -> tuple[jax.Array, jax.Array]:
     """The first states (T, *shape) from the finer chain, and their errors; NaN for bad input."""
+    order, stiff, shape = astuple(settings)
     is_valid = (jnp.diff(times) > 0).all() & (times[-1] < jnp.inf) & (equation.delays >= 0).all()
     times = jnp.where(is_valid, times, np.linspace(0, 1e-30, len(times)))  # or diffrax would raise
     fine, coarse = (

@@ -11,7 +11,7 @@ from tdsjax.model.system import System, as_system
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.results import Plottable
 from tdsjax.simulation.equations import Equation, Problem, linear_problem, nonlinear_problem
-from tdsjax.simulation.integration import integrate, sample_past
+from tdsjax.simulation.integration import Settings, integrate, sample_past
 from tdsjax.simulation.signals import Traced
 from tdsjax.spectrum.chain_line import DEFAULT_ORDER, chain_order, check_size, whole_number
 
@@ -100,7 +100,7 @@ def simulate(
     past = sample_past(problem.history, problem.equation.delays, times, links)
     if not is_traced(past) and not all(np.isfinite(part).all() for part in past):
         raise TdsError("The history is NaN or infinite. Define it back to the longest delay.")
-    values, error = integrate(problem.equation, past, times, order, stiff, problem.shape)
+    values, error = integrate(problem.equation, past, times, Settings(order, stiff, problem.shape))
     response = Response(times, values, error)
     if not is_traced(response):
         _warn_if_poor(response, links)

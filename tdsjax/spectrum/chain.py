@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from tdsjax.spectrum.chain_line import (
     chain_order,
     chain_roots,
     check_size,
+    real_number,
     whole_number,
 )
 from tdsjax.spectrum.realisation import (
@@ -181,9 +181,8 @@ def chain_approximation(
         links = whole_number("links", DEFAULT_LINKS if links is None else links, 1)
     elif links is not None:
         raise TdsError("Give links or tolerance, not both: tolerance chooses the number of links.")
-    elif not isinstance(tolerance, Real) or not 0 < tolerance < math.inf:
-        raise TdsError(f"tolerance must be a positive number, not {tolerance!r}.")
     else:
+        tolerance = real_number("tolerance", tolerance, 0)
         true = rightmost(form_of(system))
         if not np.isfinite(true.root):
             raise TdsError("The rightmost root was not found, so no tolerance applies. Give links.")

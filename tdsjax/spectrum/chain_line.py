@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tdsjax.model.forms import Array, QuasiPolynomial
-from tdsjax.model.parameters import is_integer
+from tdsjax.model.parameters import as_number, is_integer
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.realisation import DelayLine, approximate_roots
 
@@ -20,6 +20,15 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if not is_integer(value) or value < least:
         raise TdsError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def real_number(name: str, value: Any, above: float = -np.inf) -> float:
+    """An option as a finite float, or a TdsError."""
+    number = as_number(name, value)
+    if not isinstance(number, np.floating) or not number > above:
+        limit = f" above {above:g}" if above > -np.inf else ""
+        raise TdsError(f"{name} must be a real number{limit}, not {value!r:.40}.")
+    return float(number)
 
 
 def chain_order(order: Any) -> int:

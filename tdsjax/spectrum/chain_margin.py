@@ -15,6 +15,7 @@ from tdsjax.spectrum.chain_line import (
     DEFAULT_ORDER,
     chain_order,
     chain_roots,
+    real_number,
     whole_number,
 )
 from tdsjax.spectrum.kinds import evaluator_of
@@ -61,8 +62,8 @@ def chain_delay_margin(
     check_varied(system, [parameter])
     if is_traced((system, start, step)):
         raise TdsError("chain_delay_margin needs concrete values; tds.delay_margin can be traced.")
-    if not math.isfinite(start) or (step is not None and not 0 < step < math.inf):
-        raise TdsError(f"start must be finite and step positive, not {start!r} and {step!r}.")
+    low = start = real_number("start", start)
+    step = None if step is None else real_number("step", step, 0)
 
     def form_at(value: float) -> QuasiPolynomial:
         form = form_of(system.at(**{parameter: value}), expand=False)
@@ -71,7 +72,6 @@ def chain_delay_margin(
     def is_stable(value: float) -> bool:
         return bool(chain_roots(form_at(value), links, order)[0].real < 0)
 
-    low = start = float(start)
     if not is_stable(start):
         return start
     growth = 0.0

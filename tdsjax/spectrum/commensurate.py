@@ -9,6 +9,7 @@ import numpy as np
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.system import as_system, form_of
 from tdsjax.numerics.errors import TdsError, is_traced
+from tdsjax.spectrum.chain_line import real_number
 
 _MAX_DEGREE = 1000
 _MAX_ITERATIONS = 50
@@ -152,6 +153,7 @@ def commensurate_approximation(
             "This system is retarded, so it has no essential spectrum to approximate. "
             "tds.chain_approximation gives a finite-dimensional model of it."
         )
+    base_delay = None if base_delay is None else real_number("base_delay", base_delay)
     if base_delay is not None and not delays.max() / _MAX_DEGREE <= base_delay <= delays.max():
         raise TdsError(
             f"base_delay must lie between {delays.max() / _MAX_DEGREE:g} and {delays.max():g}, "
