@@ -4,7 +4,6 @@ Rouché's theorem, as Turkulov, Rapaić and Malti use it, asks that f change by 
 the linear part of the change is kept exact, so a change that passes by zero does no harm.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,9 @@ from tdsjax.margins.balls import Ball
 from tdsjax.margins.expansion import Expansion, expand_on
 from tdsjax.margins.family import Patch
 from tdsjax.numerics.elementary import EPSILON, modulus
+
+Dual = jax.Array | None
+"""The Hölder conjugate of the norm whose unit ball is examined; None for the whole patch."""
 
 
 class Cell(NamedTuple):
@@ -43,11 +45,8 @@ def cross(first: jax.Array, second: jax.Array) -> jax.Array:
     return first.real * second.imag - first.imag * second.real
 
 
-def examine(patch: Patch, s: jax.Array, half: jax.Array, dual: float = 1.0) -> Cell:
-    """Test the segment s +- i half for the members of the patch in a unit ball.
-
-    The ball is that of the norm whose Hölder conjugate is ``dual``; 1 gives the whole patch.
-    """
+def examine(patch: Patch, s: jax.Array, half: jax.Array, dual: Dual = None) -> Cell:
+    """Test the segment s +- i half for the members of the patch in a unit ball."""
     expansion = expand_on(patch, s, half)
     cell = _of_matrix(expansion, dual) if expansion.value.ndim else _of_scalar(expansion, dual)
     # Look for a line that separates the values from zero.
@@ -58,18 +57,16 @@ def examine(patch: Patch, s: jax.Array, half: jax.Array, dual: float = 1.0) -> C
     return cell._replace(is_clear=cell.is_clear | (gaps > cell.remainder + cell.rounding).any())
 
 
-def _total(parts: jax.Array, dual: float) -> jax.Array:
+def _total(parts: jax.Array, dual: Dual) -> jax.Array:
     """The most that the coordinates add up to: Hölder's inequality for all but frequency."""
-    if dual == 1:
+    if dual is None:
         return parts.sum(axis=0)
     most = parts[1:].max(axis=0)
-    if dual == math.inf:
-        return parts[0] + most
     shares = parts[1:] / jnp.where(most > 0, most, 1.0)
     return parts[0] + most * (shares**dual).sum(axis=0) ** (1 / dual)
 
 
-def _of_scalar(expansion: Expansion, dual: float) -> Cell:
+def _of_scalar(expansion: Expansion, dual: Dual) -> Cell:
     value, slopes, rows, unturned, _, rounding = expansion
     # Whatever its phase, a row cannot cancel the others if it is smaller or larger than their sum.
     whole = rows.total()
@@ -84,7 +81,7 @@ def _of_scalar(expansion: Expansion, dual: float) -> Cell:
     )
 
 
-def _of_matrix(expansion: Expansion, dual: float) -> Cell:
+def _of_matrix(expansion: Expansion, dual: Dual) -> Cell:
     """With D = U S V* and X = S^-1 U* (change of D) V, expand s_min det(I + X).
 
     Hadamard's inequality bounds the minors of X by the products of its row norms.

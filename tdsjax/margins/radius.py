@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.margins.cell import Dual
 from tdsjax.margins.checks import named_points
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.ray import HORIZON
-from tdsjax.margins.steps import march_patch, work_limit
+from tdsjax.margins.steps import batch_size, march_patch, work_limit
 from tdsjax.margins.tail import tail_of
-from tdsjax.model.forms import Analytic
+from tdsjax.model.forms import Analytic, Array
 from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.numerics.batching import run_batches
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.spectrum.count import is_valid
 
@@ -53,17 +55,19 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
     if not len(flat):
         return jnp.zeros(points.shape[:-1])
     system = system.at(**dict(zip(names, flat[0], strict=True)))
-    family = family_of(system, names, expand=True)
-    radii = _radii(family, flat, dual)
-    if not is_traced(radii) and not family.certifies:
-        warn_uncertified(f"The balls are not certified: {NO_BOUNDS}.")
-    if not is_traced(radii) and jnp.isnan(radii).any():
-        faulty = np.asarray(flat[jnp.argmax(jnp.isnan(radii))])
+    form, family = form_of(system), family_of(system, names, expand=True)
+    # Inside jit even a constant becomes a tracer.
+    if is_traced((family, flat, jax.device_put(0.0))):
+        return _radii(flat, family, dual).reshape(points.shape[:-1])
+    radii = run_batches(_radii, flat, family, dual, batch=batch_size(form) // 2, axis=0)
+    for faulty in flat[np.isnan(radii)][:1]:
         form_of(system.at(**dict(zip(names, faulty, strict=True))))  # raises, naming the fault
-    return radii.reshape(points.shape[:-1])
+    if not family.certifies:
+        warn_uncertified(f"The balls are not certified: {NO_BOUNDS}.")
+    return jnp.asarray(radii.reshape(points.shape[:-1]))
 
 
-def is_clear_on(family: Family, centre: jax.Array, half: jax.Array, dual: float = 1.0) -> jax.Array:
+def is_clear_on(family: Family, centre: jax.Array, half: jax.Array, dual: Dual = None) -> jax.Array:
     """Whether no root meets the axis on the box centre +- half, or on the ball inside it."""
     patch = family.patch(centre, jnp.diag(half))
     tail = tail_of(patch)
@@ -74,8 +78,8 @@ def is_clear_on(family: Family, centre: jax.Array, half: jax.Array, dual: float 
     ).is_clear
 
 
-@partial(jax.jit, static_argnums=2)
-def _radii(family: Family, centres: jax.Array, dual: float) -> jax.Array:
+@quick_jit
+def _radii(centres: Array, family: Family, dual: Any) -> jax.Array:
     family, centres = lax.stop_gradient((family, centres))
 
     def radius(centre: jax.Array) -> jax.Array:
@@ -95,7 +99,4 @@ def _radii(family: Family, centres: jax.Array, dual: float) -> jax.Array:
         low, _ = lax.while_loop(is_open, narrow, (jnp.zeros(()), jnp.where(valid, jnp.inf, 0.0)))
         return jnp.where(valid, jnp.where(low >= HORIZON, jnp.inf, low), jnp.nan)
 
-    # Equal batches, so that no second loop is compiled for the remainder.
-    batch = min(len(centres), 128)
-    padded = jnp.pad(centres, ((0, -len(centres) % batch), (0, 0)), mode="edge")
-    return lax.map(radius, padded, batch_size=batch)[: len(centres)]
+    return jax.vmap(radius)(centres)

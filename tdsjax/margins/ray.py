@@ -96,7 +96,7 @@ def reported(walked: Walked, origin: Array | float = 0.0) -> jax.Array:
         )
     elif not walked.certified.all():
         warn_uncertified(
-            f"A crossing may have been missed: {NO_BOUNDS}, or a neutral chain is close to the axis."
+            f"A crossing may have been missed: {NO_BOUNDS}, or a neutral chain is near the axis."
         )
     return jnp.where(is_lost, jnp.nan, reached)
 

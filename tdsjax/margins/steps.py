@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.margins.cell import examine
+from tdsjax.margins.cell import Dual, examine
 from tdsjax.margins.family import Patch
 from tdsjax.margins.tail import Tail
 from tdsjax.model.forms import Form, QuasiPolynomial
@@ -78,7 +78,7 @@ def _size(form: Form) -> int:
 
 
 def march_patch(
-    patch: Patch, height: jax.Array, is_real: bool, most: jax.Array | int, dual: float = 1.0
+    patch: Patch, height: jax.Array, is_real: bool, most: jax.Array | int, dual: Dual = None
 ) -> Marched:
     """Cover the axis up to ``height`` with cells that hold no root for any member of the patch."""
 

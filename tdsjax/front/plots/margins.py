@@ -40,7 +40,10 @@ def _draw_intervals(result: StabilityIntervals, ax: Any) -> Any:
         if values := [c.value for c in result.crossings if c.direction == direction]:
             look = {"color": style.BOUNDARY, "markersize": 5, "clip_on": False, "label": text}
             ax.plot(values, np.full(len(values), 0.03), marker, transform=across, **look)
-    most = max([part[2] for part in finite] + [1])
+    # Next to a neutral limit the count soars on ranges too thin to see.
+    thin = 1e-3 * (result.bounds[1] - result.bounds[0])
+    seen = [number for low, high, number in finite if high - low > thin]
+    most = max([1, *(seen or (part[2] for part in finite))])
     ax.set(xlim=result.bounds, ylim=(-0.12 * most, 1.1 * most), xlabel=style.label(result.name))
     ax.set_ylabel(r"roots with Re $s > 0$")
     ax.yaxis.get_major_locator().set_params(integer=True)
@@ -84,7 +87,7 @@ def _draw_region(result: StabilityRegion, ax: Any) -> Any:
 
 @draw.register
 def _draw_boundary(result: Boundary, ax: Any) -> Any:
-    """Curves coloured by frequency; points, in the plane of the first two axes, if there are none."""
+    """Curves coloured by frequency, or else points in the plane of the first two axes."""
     from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
 
