@@ -123,7 +123,7 @@ def open_store(path: Path) -> Chart:
         raise TdsError(f"the sweep in {root} is unfinished: {resume}")
     try:
         names = attributes["axes"]
-        stored = {
+        stored: dict[str, Any] = {
             name: StoredArray(_open_array(root, name, "r"), str(root))
             for name in [*column_names(names), *FIELDS[attributes["quantity"]]]
         }

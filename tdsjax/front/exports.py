@@ -40,7 +40,8 @@ def write_csv(chart: Chart, stream: BinaryIO) -> None:
         shape = parts["stable"].shape
         for (rows,) in tiling((math.prod(shape),), (_ROWS_AT_ONCE,)):
             nodes = np.unravel_index(np.arange(rows.start, rows.stop), shape)
-            columns = [axis[cut][at] for axis, cut, at in zip(ticks, block, nodes, strict=True)]
+            places = zip(ticks, block, nodes, strict=True)
+            columns: list[Any] = [axis[cut][at] for axis, cut, at in places]
             columns += [_cells(name, part[nodes]) for name, part in parts.items()]
             stream.write(("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode())
 

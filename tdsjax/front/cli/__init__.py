@@ -25,7 +25,7 @@ _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 # The library's remedies name Python calls.
 _IN_SHELL_TERMS = {
     r"as in system\.at\((\w+=[^)]*)\)": r"as in --set \1",
-    r"\bmethod='(\w+)'": r"--method \1",
+    r"\b(method|quantity)='(\w+)'": r"--\1 \2",
     r"\buse region=": "use --region",
     r"\bstore=(['\"])(\S+?)\1": r"--store \2",
 }

@@ -14,7 +14,8 @@ def enable_cache() -> None:
     """Cache in the user's cache folder, unless JAX's own settings say otherwise."""
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] is None and settings["jax_enable_compilation_cache"]:
         with suppress(OSError, RuntimeError):  # no home, or one that cannot be written
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tdsjax"
             # What is in a cache gets executed, so nobody else may write to it.
@@ -24,8 +25,10 @@ def enable_cache() -> None:
 
 def cache_folder() -> str | None:
     """Where kernels are being kept, if anywhere."""
-    folder = jax.config.jax_compilation_cache_dir
-    return folder if folder and jax.config.jax_enable_compilation_cache else None
+    settings = jax.config.values
+    return (
+        settings["jax_compilation_cache_dir"] if settings["jax_enable_compilation_cache"] else None
+    )
 
 
 def absorb_cache_warning(message: str) -> bool:

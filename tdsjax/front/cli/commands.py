@@ -64,7 +64,8 @@ def _chart(options: Namespace) -> Report:
 def _roots(options: Namespace) -> Report:
     plant = system_from(options.system, options.set)
     if options.region:
-        found = tds.roots(plant, region=tuple(real(side, "--region") for side in options.region))
+        left, right, bottom, top = (real(side, "--region") for side in options.region)
+        found = tds.roots(plant, region=(left, right, bottom, top))
     elif options.right_of is not None:
         found = tds.roots(plant, right_of=real(options.right_of, "--right-of"))
     else:
@@ -124,7 +125,8 @@ def _intervals(options: Namespace) -> Report:
 
 def _margin(options: Namespace) -> Report:
     plant = system_from(options.system, options.set)
-    varied = options.vary or [name for name in plant.parameter_names if name not in plant.params]
+    unset = [name for name in plant.parameter_names if name not in plant.params]
+    varied = options.vary or unset or plant.parameter_names
     if len(varied) != 1:
         raise TdsError("margin varies one parameter: name it with --vary, and --set the others")
     item = varied[0] if "=" in varied[0] else f"{varied[0]}=0"

@@ -93,7 +93,9 @@ def ranges_from(items: Sequence[str]) -> dict[str, tuple[float, float]]:
 def grid_from(items: Sequence[str]) -> dict[str, np.ndarray]:
     """The axes that each ``--vary NAME=LOW:HIGH[:NODES][:log]`` gives."""
     texts = by_name(items, "--vary", "NAME=LOW:HIGH:NODES")
-    nodes = _DEFAULT_NODES[min(len(texts), len(_DEFAULT_NODES)) - 1]
+    if len(texts) > len(_DEFAULT_NODES):
+        raise TdsError(f"a chart has at most {len(_DEFAULT_NODES)} axes: hold the rest with --set")
+    nodes = _DEFAULT_NODES[len(texts) - 1]
     return {name: _axis(name, text, nodes) for name, text in texts.items()}
 
 
