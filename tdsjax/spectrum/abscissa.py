@@ -27,6 +27,7 @@ MAX_ROUNDS = 120
 
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
 _CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
+_NEAR_CHAIN = 0.5  # distance * delay within which the chain decides the cost of a sweep
 _CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to the natural rate
 _CHAIN_TOLERANCE = 1e-6  # the same where that line is not affordable
 
@@ -66,10 +67,12 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     chain_turns = getattr(evaluator, "chain_turns", lambda: _CHEAP_TURNS)()
     beside_chain = jnp.where(has_chain, floor + _CHAIN_GAP * rate, floor)
 
-    def is_chain_bound(root: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    def is_chain_bound(root: jax.Array, state: _Search) -> jax.Array:
         """Whether it is the chain that keeps the sweeps from coming closer to the best root."""
-        distance = high - floor
-        is_near = (jnp.maximum(root.real, low) < floor + distance / 16) & (distance * delay < 0.02)
+        distance = state.high - floor
+        is_near = jnp.maximum(root.real, state.low) < floor + distance / 16
+        is_near &= distance * delay < 0.02
+        is_near |= (state.failures > 0) & (distance * delay < _NEAR_CHAIN)
         return has_chain & (is_near | (distance <= _CHAIN_TOLERANCE * rate))
 
     def gap_beside(root: jax.Array, widening: jax.Array) -> jax.Array:
@@ -84,9 +87,9 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         target = jnp.maximum(root.real, beside_chain) + gap
         aims = (target > state.low) & ((state.rounds > 0) | (root.real > floor) | ~has_chain)
         # The hints of the last sweep towards a chain may still have led to a root beyond it.
-        stops = state.is_spent & is_chain_bound(root, state.low, state.high)
+        stops = state.is_spent & is_chain_bound(root, state)
         anchor = jnp.where(state.high < jnp.inf, state.high, home)
-        nears_chain = has_chain & ((anchor - floor) * delay < 0.5)
+        nears_chain = has_chain & ((anchor - floor) * delay < _NEAR_CHAIN)
         turns = jnp.where(nears_chain, chain_turns, _CHEAP_TURNS)
         sigma, radius = _affordable(
             line_radius or evaluator.radius,
@@ -115,7 +118,7 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
             jnp.where(aims | (state.rounds == 0), state.stride, 2 * state.stride),
             failures,
             state.rounds + 1,
-            is_spent & (sweep.count == 0),
+            is_spent & (sweep.count == 0) | failed,
             (high <= target) | (high - low <= gap) | stops | (failures > 2),
         )
 
@@ -143,11 +146,12 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     is_bracketed = (end.low > root.real + gap) & (end.high - end.low <= gap) & (end.failures == 0)
     root = jnp.where(is_bracketed, lax.complex(end.low, nearest.imag), root)
     error = jnp.where(end.high > root.real, end.high - root.real, 0.0)
-    on_chain = is_chain_bound(end.root, end.low, end.high)
+    on_chain = is_chain_bound(end.root, end)
     allowed = 2 * gap + jnp.where(on_chain, _CHAIN_TOLERANCE * rate, 0.0)
     found = (error <= allowed) & ~jnp.isnan(floor)
     # A search that was cut short passes its best root on; one that failed has no answer.
-    is_usable = found | on_chain | (end.rounds < MAX_ROUNDS) & ~end.finished
+    is_sign_known = (root.real >= 0) | (end.high <= 0)
+    is_usable = found | on_chain & is_sign_known | (end.rounds < MAX_ROUNDS) & ~end.finished
     root = jnp.where(is_usable, root, jnp.nan)
     if evaluator.is_real:
         is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)

@@ -12,8 +12,9 @@ from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum import essential
 from tdsjax.spectrum.evaluator import MAX_STEPS, Evaluator, Sweep, Turn
+from tdsjax.spectrum.hints import Sightings
 from tdsjax.spectrum.march import Marched, Sample, march, safe_step
-from tdsjax.spectrum.newton import Local, converge, parabola_step, with_implicit_derivative
+from tdsjax.spectrum.newton import Local, converge, with_implicit_derivative
 from tdsjax.spectrum.tail import (
     cauchy_radius,
     closed_count,
@@ -150,20 +151,19 @@ class ScalarEvaluator:
         if form is not None and not form.kernels:
             leap = essential.leaps_along(form, sigma, envelope(self.terms, sigma).size)
 
-        def sample(omega: jax.Array, reach: jax.Array, notes: tuple) -> tuple[Sample, tuple]:
+        def sample(omega: jax.Array, reach: jax.Array, seen: Sightings) -> tuple[Sample, Sightings]:
             s = Pair(sigma, omega)
             values, plain = self.values(s, 2, shift)
             found = bounded_sample(values, plain, bounds_at(s, reach), s, _UP, reach)
             if leap is not None:
                 found = found._replace(step=jnp.maximum(found.step, leap(omega, reach)))
-            return found, _noted(notes, s, values, plain[0], found.blocked, delay)
+            return found, seen.updated(s, values, plain[0], found.blocked, delay)
 
         _, degree, lead = self.tail(sigma)
         height = line_height(self.line_radius(sigma) if radius is None else radius, sigma)
         bottom = jnp.zeros(()) if self.is_real else -height
         first = self.local(Pair(sigma, bottom)).value
-        nothing = jnp.full((), jnp.inf)
-        notes = (Pair(-nothing, bottom), -nothing, -nothing, bottom)
+        notes = Sightings.none(bottom)
         line = march(sample, bottom, height, first, self.first_reach(height), notes, MAX_STEPS)
         rightmost, _, _, peak = line.notes
         hints = jnp.stack([rightmost.joined(), self.chain_step(Pair(sigma, peak))])
@@ -205,7 +205,11 @@ class ScalarEvaluator:
             is_local = reach * -direction.re * self.longest_delay() <= 1
             overflowed = ~is_local & ~jnp.isfinite(found.step + found.value.re)
             step = jnp.where(overflowed | found.blocked, 0.0, found.step)
-            value = choose(is_local, found.value, values[0] / (_span(values[0]) + _TINY))
+            value = choose(
+                is_local,
+                found.value,
+                values[0] / (jnp.abs(values[0].re) + jnp.abs(values[0].im) + _TINY),
+            )
             return Sample(value, step, found.blocked & is_local), notes
 
         first = self.local(begin).value
@@ -254,31 +258,6 @@ class ScalarEvaluator:
         bounds, near = envelope(self.terms, root.real, shift), jnp.abs(root)
         least = jnp.sqrt(horner(bounds.slack, near)) * jnp.sqrt(horner(bounds.second, near))
         return with_implicit_derivative(value_and_slope, root, least + 1e-100)
-
-
-def _span(value: Pair) -> jax.Array:
-    return jnp.abs(value.re) + jnp.abs(value.im)
-
-
-def _noted(
-    notes: tuple, s: Pair, values: list[Pair], plain: Pair, blocked: jax.Array, delay: jax.Array
-) -> tuple:
-    """Keep the rightmost believable estimate of a root, and where the delayed rows weigh most."""
-    rightmost, surest, greatest, peak = notes
-    scale = 1 / (_span(values[1]) + _TINY)
-    value, slope, curvature = (v * scale for v in values)
-    step = parabola_step(value, slope, curvature)
-    doubt = abs(value * curvature) / slope.norm2()
-    # Rough estimates from afar must not hide a root that is just right of the line.
-    sure = step.re - abs(step) * jnp.minimum(doubt + step.norm2() * delay**2, 1.0)
-    is_better = (doubt <= 1) & (sure > surest)
-    gain = jnp.where(blocked, jnp.inf, (value - plain * scale).norm2() / (plain * scale).norm2())
-    return (
-        choose(is_better, s + step, rightmost),
-        jnp.where(is_better, sure, surest),
-        jnp.where(gain > greatest, gain, greatest),
-        jnp.where(gain > greatest, s.im, peak),
-    )
 
 
 def scalar_evaluator(form: QuasiPolynomial) -> ScalarEvaluator:

@@ -14,9 +14,9 @@ from tdsjax.spectrum.count import Count, count_right_of
 from tdsjax.spectrum.singularities import check_region
 
 _NO_BOUNDS = (
-    "The function is not a quasi-polynomial, so its roots were sought by sampling and one may "
-    "have been missed. Distributed delays are certified if written with tds.uniform_kernel, "
-    "tds.exponential_kernel or tds.gamma_kernel."
+    "The function is not a quasi-polynomial with an invertible leading coefficient, so its roots "
+    "were sought by sampling and one may have been missed. Distributed delays are certified if "
+    "written with tds.uniform_kernel, tds.exponential_kernel or tds.gamma_kernel."
 )
 
 

@@ -48,6 +48,7 @@ def nominal_form(form: QuasiPolynomial) -> QuasiPolynomial:
         for relation in relations[holds].astype(int):
             tied = _restricted(windings, relation)
             windings = tied if tied.size and np.abs(tied).max() <= limit else windings
+        ties[0] = (0,) * windings.shape[1]  # as the model writes it, to share compiled code
         for row, winding in zip(active, windings.tolist(), strict=True):
             ties[row] = tuple(winding)
     return replace(form, ties=tuple(ties))
