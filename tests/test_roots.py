@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy.special import lambertw
 
 import tdsjax as tds
-from tdsjax.spectrum.roots import search
+from tdsjax.spectrum.roots import isolation, search
 
 INF = np.inf
 
@@ -223,8 +224,6 @@ def test_a_hundred_thousand_roots():
 
 
 def test_a_root_that_is_not_located_is_reported(monkeypatch):
-    from tdsjax.spectrum.roots import isolation
-
     enclose = isolation.enclose
 
     def blind_to_the_first(probe, known, points, half, largest):
@@ -311,8 +310,6 @@ def test_the_jump_curve_has_no_false_jump():
 
 
 def test_plots():
-    from matplotlib.figure import Figure
-
     found = tds.roots(XU_UNSTABLE, (-1, 1, 0, 100))
     ax = found.plot(Figure().subplots())
     stable, unstable = (dots.get_offsets() for dots in ax.collections)

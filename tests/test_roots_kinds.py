@@ -48,7 +48,8 @@ def test_a_hundred_states():
 
 
 def test_a_distributed_delay_has_no_false_root():
-    plant = tds.system(lambda s, k=0.0: s + tds.exponential_kernel(s, k, 1.0))
+    plant = tds.system(lambda s, k=0.0, tau=1.0: s + tds.exponential_kernel(s, k, tau))
+    assert tds.roots(plant.at(tau=0.0), n=4).values.tolist() == [0]
     found = tds.roots(plant, n=2)
     assert found.certified
     assert found.values[0] == pytest.approx(-1.2559758937 + 1.3696362721j, rel=1e-10)

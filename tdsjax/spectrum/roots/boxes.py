@@ -15,7 +15,7 @@ class Boxes(NamedTuple):
 
     low: np.ndarray  # the lower left corners
     high: np.ndarray
-    count: np.ndarray  # float: NaN where the boundary meets a root
+    number: np.ndarray  # float: NaN where the boundary meets a root
     drift: np.ndarray  # the mean of f'/f on the boundary: the trend that outside roots give f
 
     def take(self, which: np.ndarray) -> "Boxes":
@@ -34,7 +34,7 @@ def place(probe: Probe, boxes: Boxes, share: np.ndarray) -> np.ndarray:
     if not probe.delay:
         size = boxes.high - boxes.low
         return boxes.low + size.real * share.real + 1j * size.imag * share.imag
-    unit = 16 * (boxes.count + 1) / probe.delay
+    unit = 16 * (boxes.number + 1) / probe.delay
 
     def along(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
         first, last = np.arcsinh(low / unit), np.arcsinh(high / unit)
@@ -70,7 +70,7 @@ def _slice(probe: Probe, boxes: Boxes, attempt: int) -> tuple[Boxes, np.ndarray]
     size = boxes.high - boxes.low
     stacked = (size.imag > size.real) != (attempt % 3 == 2)
     aspect = np.where(stacked, size.imag / size.real, size.real / size.imag)
-    slices = np.clip(np.round(aspect), 2 + attempt, np.maximum(4 + attempt, boxes.count // 4))
+    slices = np.clip(np.round(aspect), 2 + attempt, np.maximum(4 + attempt, boxes.number // 4))
     parent, rank = spread(slices.astype(int) + 1)
     last = rank == slices[parent]
     inner = (rank > 0) & ~last
@@ -105,9 +105,9 @@ def split_boxes(probe: Probe, boxes: Boxes) -> tuple[Boxes, Boxes]:
     parts = boxes.take(np.arange(0))
     for attempt in range(4):
         children, parent = _slice(probe, boxes, attempt)
-        total = np.bincount(parent, children.count, len(boxes.count))
-        divided = (total == boxes.count) & (np.bincount(parent, minlength=len(total)) > 1)
+        total = np.bincount(parent, children.number, len(boxes.number))
+        divided = (total == boxes.number) & (np.bincount(parent, minlength=len(total)) > 1)
         parts, boxes = parts.join(children.take(divided[parent])), boxes.take(~divided)
-        if not len(boxes.count):
+        if not len(boxes.number):
             break
     return parts, boxes

@@ -56,7 +56,7 @@ def _refuse_if_vast(probe: Probe, region: Region) -> None:
     if most <= MAX_ROOTS:
         return
     # Where the spacing of floats rivals that of the roots there is nothing to count.
-    if periods(probe, highest) < 1e12:
+    if periods(probe, highest) < 1e12 and (probe.certifies or most <= _MAX_PERIODS):
         period = 2 * np.pi / probe.delay
         levels = np.geomspace(100 * period, highest, 24)
         levels = np.concatenate([np.linspace(bottom, top, 8), levels, -levels])
@@ -64,7 +64,7 @@ def _refuse_if_vast(probe: Probe, region: Region) -> None:
         margin, height = _MARGINS[0] / probe.delay * _THIN / most, 4 * period
         low, high = left - margin + 1j * levels, right + margin + 1j * (levels + height)
         slices = count_boxes(probe, low, high)
-        density = np.nan_to_num(slices.count[1:] + slices.count[:-1]) / (2 * height)
+        density = np.nan_to_num(slices.number[1:] + slices.number[:-1]) / (2 * height)
         _refuse_if_over(density @ np.diff(levels), 1.5 * MAX_ROOTS)
         # Where a stiff system's plain polynomial dominates, a contour takes long strides.
         if isinstance(probe.form, QuasiPolynomial) and not probe.form.neutral:
@@ -113,7 +113,7 @@ def contours(probe: Probe, region: Region) -> Iterator[Boxes]:
         box = count_boxes(
             probe, np.array([complex(*wider[::2])]), np.array([complex(*wider[1::2])])
         )
-        if not np.isnan(box.count[0]):
-            _refuse_if_over(box.count[0] * ((top - bottom) / height if height else 1), MAX_ROOTS)
+        if not np.isnan(box.number[0]):
+            _refuse_if_over(box.number[0] * ((top - bottom) / height if height else 1), MAX_ROOTS)
             yield box
         thin = thin**0.25

@@ -25,7 +25,7 @@ class Enclosures(NamedTuple):
 
     centre: np.ndarray
     half: np.ndarray  # half the side
-    count: np.ndarray
+    number: np.ndarray  # of roots inside
 
     def take(self, which: np.ndarray) -> "Enclosures":
         return Enclosures(*(field[which] for field in self))
@@ -107,7 +107,7 @@ def enclose(
         keep = without_repeats(points, half)
         keep = keep[_clear_of_others(known, points[keep], half[keep])]
         points, half, largest = points[keep], half[keep], largest[keep]
-        count = count_boxes(probe, points - half * (1 + 1j), points + half * (1 + 1j)).count
+        count = count_boxes(probe, points - half * (1 + 1j), points + half * (1 + 1j)).number
         known = known.join(Enclosures(points, half, count).take(count > 0))
         grow = np.isnan(count) & (half < largest)
         # About the origin, rounding noise has no relation to the size of the root.
@@ -123,7 +123,7 @@ def refine(probe: Probe, roots: Enclosures) -> np.ndarray:
     noise. The widths are judged by how well the integral of f'/f returns the multiplicity.
     """
     values = roots.centre.copy()
-    blurred = np.flatnonzero((roots.half > 8 * TIGHT * np.abs(values)) & (roots.count > 1))
+    blurred = np.flatnonzero((roots.half > 8 * TIGHT * np.abs(values)) & (roots.number > 1))
     if not len(blurred):
         return values
     centre, half, count = roots.take(blurred)

@@ -27,16 +27,16 @@ _FINISH_STEPS = 24
 def _missing(probe: Probe, boxes: Boxes, known: Enclosures) -> np.ndarray:
     """How many roots of each box are not among the known ones."""
     if not len(known.centre):
-        return boxes.count
+        return boxes.number
     roots = known.with_conjugates() if probe.is_real else known
     box, root = members(boxes, roots.centre)
-    return boxes.count - np.bincount(box, roots.count[root], len(boxes.count))
+    return boxes.number - np.bincount(box, roots.number[root], len(boxes.number))
 
 
 def _seeds(probe: Probe, boxes: Boxes, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A golden-ratio lattice in each box, and the box of each seed."""
     size = boxes.high - boxes.low
-    wanted = np.minimum(2 * boxes.count, 8 * missing) + 1
+    wanted = np.minimum(2 * boxes.number, 8 * missing) + 1
     total = wanted.sum()
     number = (wanted * (total + -total % probe.batch) / total).astype(int)
     box, rank = spread(number)
@@ -59,7 +59,7 @@ def _converge(
     keep = np.flatnonzero(inside & (distance(corrections) < 0.05 * scale))
     keep = keep[without_repeats(points[keep], TIGHT * np.abs(points[keep]))]
     slow = distance(corrections[keep]) > 16 * SETTLED * np.abs(points[keep])
-    if np.count_nonzero(~slow) >= boxes.count.sum():  # the rest are heading for the same roots
+    if np.count_nonzero(~slow) >= boxes.number.sum():  # the rest are heading for the same roots
         keep, slow = keep[~slow], slow[~slow]
     points, corrections, reach = points[keep], corrections[keep], reach[keep]
     points[slow], corrections[slow] = probe.newton(
@@ -81,7 +81,7 @@ def _absorb(probe: Probe, known: Enclosures, stuck: Boxes) -> Enclosures:
     # A box as wide as the spacing of a chain is no cluster: there f is lost to cancellation.
     small = half * probe.delay < 1
     merged = enclose(probe, known.take(keep), centre[small], half[small], half[small])
-    return merged if merged.count.sum() > known.count.sum() else known
+    return merged if merged.number.sum() > known.number.sum() else known
 
 
 def isolate(
@@ -89,7 +89,7 @@ def isolate(
 ) -> tuple[Enclosures, int]:
     """The roots in one counted box, and by how many their total falls short of its count."""
     known, boxes = NO_ROOTS, outer
-    if guesses is not None and len(guesses) and outer.count[0] > 0:
+    if guesses is not None and len(guesses) and outer.number[0] > 0:
         known = _converge(probe, known, outer, guesses, np.zeros(len(guesses), dtype=int))
     for _ in range(_ROUNDS):
         missing = _missing(probe, boxes, known)
@@ -98,10 +98,10 @@ def isolate(
             break
         known = _converge(probe, known, boxes, *_seeds(probe, boxes, missing))
         boxes = boxes.take(_missing(probe, boxes, known) > 0)
-        if not len(boxes.count):
+        if not len(boxes.number):
             break
         boxes, stuck = split_boxes(probe, boxes)
-        if len(stuck.count):
+        if len(stuck.number):
             known = _absorb(probe, known, stuck)
 
     # A square astride the contour may hold roots on both sides, so it vouches for none.

@@ -35,7 +35,7 @@ def _count(probe: Probe, line: float) -> float:
         if not probe.certifies:
             raise
         return np.inf
-    return np.nan if box is None else box.count[0] * (2 if probe.is_real else 1)
+    return np.nan if box is None else box.number[0] * (2 if probe.is_real else 1)
 
 
 def _step_left(probe: Probe, line: float, step: float, budget: float) -> float | None:
@@ -43,9 +43,10 @@ def _step_left(probe: Probe, line: float, step: float, budget: float) -> float |
     step = min(step, 0.75 * (line - probe.floor))
     lines = line - step / 2.0 ** np.arange(LINES)
     for candidate, radius in zip(lines, probe.radii(lines), strict=True):
-        if candidate < line and periods(probe, radius) <= budget and np.isfinite(radius):
-            if is_regular(probe, half_plane(candidate - (line - candidate) / 16)):
-                return float(candidate)
+        is_small = np.isfinite(radius) and periods(probe, radius) <= budget
+        clearance = (line - candidate) / 16
+        if clearance > 0 and is_small and is_regular(probe, half_plane(candidate - clearance)):
+            return float(candidate)
     return None
 
 
@@ -83,7 +84,7 @@ def _along_cut(probe: Probe, found: Found, line: float, step: float, n: int) -> 
 
 def leading_roots(probe: Probe, n: int) -> tuple[Found, str]:
     """The roots right of some line, at least n distinct ones if they exist, and else why not."""
-    if is_polynomial(probe) and not getattr(probe.form, "kernels", ()):
+    if is_polynomial(probe) and is_regular(probe, half_plane(-np.inf)):
         return roots_in(probe, half_plane(-np.inf)), ""
     rates = (probe.radius(0.0), 1 / probe.delay if probe.delay else np.inf)
     step = unit = min((rate for rate in rates if 0 < rate < np.inf), default=1.0)

@@ -1,7 +1,6 @@
 """``tds.roots`` and its result."""
 
 import math
-import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -80,7 +79,7 @@ def checked_choice(region: Any, right_of: Any, n: Any) -> Region | int:
     if right_of is not None:
         line = float(_real_numbers(right_of, (), "right_of must be a real number"))
         return half_plane(min(line, np.finfo(float).max))
-    if not isinstance(n, numbers.Integral) or isinstance(n, bool) or n < 1:
+    if not isinstance(n, int | np.integer) or isinstance(n, bool) or n < 1:
         raise TdsError(f"n must be a positive integer, but it is {n!r}")
     if n > MAX_ROOTS // 2:
         raise TdsError(f"n = {n} is over the limit of {MAX_ROOTS // 2:,} rightmost roots")

@@ -66,7 +66,7 @@ def _search(probe: Probe, region: Region, guesses: np.ndarray | None = None) -> 
     # A cluster that one contour grazes cannot be enclosed inside it, but the next may pass.
     for box in islice(contours(probe, region), 2):
         roots, shortfall = isolate(probe, box, guesses)
-        doubt = f"the contour counts {box.count[0]:.0f} roots, and {shortfall} were not located"
+        doubt = f"the contour counts {box.number[0]:.0f} roots, and {shortfall} were not located"
         found = _collect(probe, roots, region, doubt if shortfall else "")
         if not shortfall:
             break
