@@ -99,6 +99,11 @@ def test_one_varied_axis_gives_a_curve_on_the_given_axes():
     assert seen_at(ax, (0.3, 0.5), (1.8, -0.5)) == ["blue", "orange"]
 
 
+def test_a_file_name_is_not_taken_for_axes():
+    with pytest.raises(tds.TdsError, match="savefig"):
+        sloping_chart(a=np.array([0.0, 2.0])).plot("chart.png")
+
+
 def test_more_axes_give_panels():
     line = np.linspace(0, 2, 9)
     chart = sloping_chart(a=line, b=line, c=line[:2], d=line[:2])

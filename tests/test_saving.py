@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -144,6 +145,8 @@ def test_a_slice_takes_the_nearest_node():
     assert list(line.axes) == ["τ"]
     assert line.unstable.tolist() == [2, 0]
     assert line.description == "frequency = 1"
+    renamed = replace(count_chart(), axes={"tau": AXES["τ"], "k": AXES["frequency"]})
+    assert renamed.at(τ=0.1).unstable.tolist() == COUNTS[0].tolist()
     for values, message in [({"k": 1}, "no axis 'k'"), ({"frequency": 9}, "from 1 to 3")]:
         with pytest.raises(tds.TdsError, match=message):
             count_chart().at(**values)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import UNDECIDED, TdsError
 from tdsjax.numerics.results import Plottable, as_dataset, write
 
@@ -94,6 +95,7 @@ class Chart(Plottable):
         Example:
             ``chart.at(k=0.5).plot()`` draws one plane of a chart over three axes.
         """
+        values = {n if n in self.axes else canonical_name(n): x for n, x in values.items()}
         nearest = {name: self._nearest(name, value) for name, value in values.items()}
         if len(nearest) == len(self.axes):
             raise TdsError("a slice needs a free axis: index the chart's arrays to read one node")

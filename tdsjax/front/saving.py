@@ -47,7 +47,9 @@ def load(path: str | os.PathLike[str]) -> Chart:
     Files hold no code, so the chart has the ``description`` of its system but no ``system``.
 
     Example:
-        >>> tds.load("chart.npz").plot()  # doctest: +SKIP
+        >>> chart(system("s + k exp(-s)"), {"k": [1.0, 1.5, 2.0]}).save("chart.npz")
+        >>> load("chart.npz").stable.tolist()
+        [True, True, False]
     """
     file = Path(path).expanduser()
     if os.path.isdir(file):

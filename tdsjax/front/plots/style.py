@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from tdsjax.numerics.errors import TdsError
+
 STABLE = "#0072B2"
 UNSTABLE = "#D55E00"
 BOUNDARY = "#000000"
@@ -19,6 +21,11 @@ _SYMBOL = re.compile(rf"(?:({_GREEK})|([A-Za-z]))(?:_?([0-9]+)|_([A-Za-z0-9]+))?
 def axes_or_new(ax: Any) -> Any:
     """The given matplotlib axes, or those of a new figure."""
     if ax is not None:
+        if not hasattr(ax, "get_xlim"):
+            raise TdsError(
+                f"ax must be one matplotlib axes, not {type(ax).__name__}. "
+                'To write a file, use result.plot().figure.savefig("name.png").'
+            )
         return ax
     import matplotlib.pyplot as plt
 
