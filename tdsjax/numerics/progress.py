@@ -22,5 +22,6 @@ def progress_bar(
     from tqdm import tqdm
 
     delay = 0.0 if show else _PATIENCE_SECONDS
-    with tqdm(total=total, desc=label, unit="", unit_scale=True, delay=delay, leave=False) as bar:
+    scaled = total >= 10_000
+    with tqdm(total=total, desc=label, unit="", unit_scale=scaled, delay=delay, leave=False) as bar:
         yield bar.update
