@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.margins.checks import parameter_name, real_array, real_number
+from tdsjax.margins.checks import real_array, real_number
 from tdsjax.margins.delay_margin import delay_margin
 from tdsjax.model.parameters import check_known, is_integer
 from tdsjax.model.system import System, as_system, check_varied, form_of
@@ -157,10 +157,10 @@ def _problem(
     plants = _plants(system, space, {} if uncertain is None else uncertain)
     system = system.at(**space.named(space.origin), **{n: x[0] for n, x in plants.items()})
     margin_from = float(real_number(margin_from, "margin_from"))
-    if decay is not None and not (isinstance(decay, numbers.Real) and 0 <= decay < math.inf):
+    if decay is not None and not (isinstance(decay, numbers.Real) and 0 <= float(decay) < math.inf):
         raise TdsError(f"decay is {decay!r}. Give the rate as a positive number.")
     if margin is not None:
-        check_varied(system, [parameter_name(margin)])
+        check_varied(system, [margin])
         if margin in dict(space.shapes):
             raise TdsError(f"{margin} is both tuned and the margin. Take it out of over.")
         system = system.at(**{margin: float(system.params.get(margin, margin_from))})

@@ -73,7 +73,7 @@ class Search:
         return self._onto_bounds(objective, problem, record), False
 
     def _restarts(self, problem: Problem, record: Record) -> np.ndarray:
-        """Points at all distances from the best one, which free a search that a kink has stopped."""
+        """Points at all distances from the best one, to free a search that a kink has stopped."""
         count = len(record.points)
         distances = np.geomspace(1e-5, 0.3, count)[:, None]
         best = problem.space.unfolded(record.points[record.values.argmin()])

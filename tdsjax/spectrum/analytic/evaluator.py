@@ -77,7 +77,7 @@ class AnalyticEvaluator:
         line = jax.vmap(self.sample)(sigma + self._both_ways(1j * jnp.asarray(_LADDER)))
         gains = (line.swing / jnp.abs(1 - line.waves)).reshape(-1, len(_LADDER))
         is_known = ~jnp.isnan(gains) & (line.noise < 1e-3).reshape(gains.shape)
-        is_top = is_known & (1e3 * _LADDER > jnp.where(is_known, _LADDER, 0.0).max())
+        is_top = is_known & (jnp.where(is_known, _LADDER, 0.0).max() < 1e3 * _LADDER)
         lasting = jnp.where(is_top, gains, 0.0).max()  # as in a neutral system
         loud = jnp.where(is_known & (gains > 0.5 * (1 + lasting)), _LADDER, 0.0).max()
         radius = jnp.where(is_known.any() & (lasting < 1), 2 * loud, jnp.inf)

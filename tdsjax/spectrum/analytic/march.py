@@ -45,7 +45,7 @@ class _State(NamedTuple):
 def march(
     sample: Callable[[jax.Array], Sample], legs: jax.Array, delay: jax.Array, cuts: int
 ) -> Marched:
-    """March along each (start, stop) in ``legs``. The last ``cuts`` parts must not turn negative."""
+    """March along each (start, stop) in ``legs``. The last ``cuts`` parts must not be negative."""
     shapes = jax.eval_shape(sample, legs[0, 0])
     parts = len(shapes.log)
     is_cut = np.arange(parts)[::-1] < cuts
@@ -81,7 +81,8 @@ def march(
         return _State(
             state.leg + is_done,
             is_done,
-            *choose(accepted, (s, found), (point, last)),
+            jnp.where(accepted, s, point),
+            choose(accepted, found, last),
             step,
             state.angles
             + jnp.where(accepted & (np.arange(len(legs))[:, None] == state.leg), turn, 0),

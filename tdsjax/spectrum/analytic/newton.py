@@ -73,7 +73,8 @@ def polish(
         return ~state[3] & jnp.isfinite(state[0]) & (state[4] < _MAX_ITERATIONS)
 
     zero = jnp.zeros((), complex)
-    root, _, _, ok, _ = lax.while_loop(unfinished, iterate, (guess + zero, zero, zero, False, 0))
+    start = (guess + zero, zero, zero, jnp.array(False), 0)
+    root, _, _, ok, _ = lax.while_loop(unfinished, iterate, start)
     return root, ok
 
 

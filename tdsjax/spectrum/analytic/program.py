@@ -17,6 +17,7 @@ ENTIRE_CALLS = {"det", "_det", "expm", "sinc", "mean_exp"}
 INVERTING_CALLS = {"inv", "solve", "_solve"}
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+_SCALING = {"mul", "div", "neg", "broadcast_in_dim", "convert_element_type"}
 _LONGEST_UNROLLED = 256
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
@@ -56,7 +57,40 @@ def flatten(function: Callable[..., jax.Array], shapes: tuple) -> Any:
     """Trace ``function(s, *arguments)`` with its calls, short loops and branches written out."""
     inputs = (jax.ShapeDtypeStruct((), complex), *shapes)
     nested = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values), complex))(*inputs)
-    return jax.make_jaxpr(lambda *values: _inline(nested, values)[0])(*inputs)
+    flat = jax.make_jaxpr(lambda *values: _inline(nested, values)[0])(*inputs)
+    return jax.make_jaxpr(lambda *values: _rejoined(flat, values))(*inputs)
+
+
+def _rejoined(program: Any, inputs: Sequence[Any]) -> Any:
+    """Newer JAX writes z + 1 as complex(real(z) + 1, imag(z)), which hides that it is analytic.
+
+    The reader has checked that both parts are treated alike, so the real part tells the whole.
+    """
+    varying = {program.jaxpr.invars[0]}
+    wholes: dict[Any, Any] = {}  # for a real part, the complex value that it belongs to
+    imaginary = set()  # parts that have only been scaled
+
+    def rule(equation: Any, values: list[Any]) -> Sequence[Any]:
+        name, results = equation.primitive.name, equation.outvars
+        moving = [x for x in equation.invars if not isinstance(x, Literal) and x in varying]
+        if not moving:
+            return apply(equation, values)
+        varying.update(results)
+        if name == "complex" and moving[0] in wholes and moving[-1] in imaginary:
+            return [jnp.broadcast_to(wholes[moving[0]], results[0].aval.shape)]
+        if name == "imag" or (name in _SCALING and moving[0] in imaginary):
+            imaginary.update(results)
+        elif name == "real":
+            wholes[results[0]] = values[0]
+        elif moving[0] in wholes and name == "convert_element_type":
+            wholes[results[0]] = wholes[moving[0]]
+        elif moving[0] in wholes and name in _SCALING | {"add", "sub"}:
+            pairs = zip(equation.invars, values, strict=True)
+            joined = [wholes[x] if x is moving[0] else jnp.asarray(v, complex) for x, v in pairs]
+            wholes[results[0]] = apply(equation, joined)[0]
+        return apply(equation, values)
+
+    return read(run(program, inputs, rule), program.jaxpr.outvars[0])
 
 
 def _inline(program: Any, inputs: Sequence[Any]) -> list[Any]:

@@ -193,7 +193,7 @@ def _factors(found: Structure, variable: Any) -> Iterator[Denominator]:
 
 
 def _refuse_hidden_singularities(equation: JaxprEqn) -> None:
-    def inner(outer: JaxprEqn) -> Iterator[JaxprEqn]:
+    def inner(outer: JaxprEqn) -> Iterator[Any]:
         for jaxpr in jaxprs_in_params(outer.params):
             for nested in jaxpr.eqns:
                 yield nested

@@ -25,7 +25,7 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
 
 
 class Points(NamedTuple):
-    """The zeros of denominators and radicands. Near each, the function is replaced by its Taylor series."""
+    """The zeros of denominators and radicands. Near each, a Taylor series stands in for f."""
 
     places: jax.Array
     orders: jax.Array  # (points, parts): of the poles; zero where the singularity is removable
@@ -50,7 +50,8 @@ class Points(NamedTuple):
         offset = (s - self.places[index]) / radius
         value, slope = jax.jvp(lambda x: jnp.polyval(coefs, x), (offset,), (1 / radius + 0j,))
         noise = jnp.abs(coefs[0, 0] / value[0]) + 1e-14 / jnp.abs(value[0])
-        patch = Sample(self.logs[index] + jnp.log(value), slope / value, noise, 0j, 0.0)  # type: ignore[arg-type]
+        zero = jnp.zeros(())
+        patch = Sample(self.logs[index] + jnp.log(value), slope / value, noise, zero + 0j, zero)
         return jax.tree.map(partial(jnp.where, is_near.any()), patch, self.cleared(found, s))
 
 
@@ -70,6 +71,7 @@ def survey(structure: Structure, arguments: tuple) -> Survey:
     ends, directions = _straight_cuts(structure, arguments, fractions)
     zeros, is_essential = _candidates(structure, fractions)
     places = jnp.nan_to_num(zeros.places)
+    places = jnp.where(jnp.abs(places.real) <= zeros.spreads, 1j * places.imag, places)
     exists = jnp.isfinite(zeros.places)
 
     def around(offsets: jax.Array) -> Sample:
@@ -88,20 +90,23 @@ def survey(structure: Structure, arguments: tuple) -> Survey:
     is_barrier = exists & (is_essential | (is_cut & (jnp.abs(exponent) > 0.1)).any(axis=1))
     is_same = jnp.abs(places[:, None] - places) < 0.3 * jnp.maximum(blurs[:, None], blurs)
     is_first = exists & ~jnp.tril(is_same & exists, -1).any(axis=1)
+    barriers = jnp.where(is_barrier, places, jnp.nan)
+    # Contours go round a branch point, and multiplying by it could make it a root.
+    is_branch = jnp.abs(places[:, None] - jnp.concatenate([ends, barriers])) <= blurs[:, None]
+    is_first &= ~is_branch.any(axis=1)
     orders = jnp.where(is_first[:, None] & ~is_cut, jnp.ceil(-exponent - 0.1).clip(0), 0.0)
 
     # A series needs a circle on which f is precise; it may grow for as long as f barely changes.
     changes = jnp.abs(exponents - jnp.round(exponent)[:, None]).max(axis=2)
     is_precise = is_apart & (near.noise < 1e-11)
     radii = jnp.asarray(_DISTANCES)[jnp.argmax(is_precise & (changes > 1e-4), axis=1)]
-    barriers = jnp.where(is_barrier, places, jnp.nan)
     room = _distance(places, ends, directions, barriers)
     radii = jnp.where(is_first, jnp.minimum(radii, room / 30), 0.0)
 
     points = Points(places, orders, blurs, radii, orders, orders)
     circles = radii[:, None] * _CIRCLE
     logs = jax.vmap(jax.vmap(points.cleared))(around(circles), places[:, None] + circles).log
-    transform = _CIRCLE ** -np.arange(8)[:, None] / 8
+    transform = jnp.asarray(_CIRCLE ** -np.arange(8)[:, None] / 8)
     series = transform @ jnp.exp(logs - logs[:, :1])
     # A series that has not converged is of no use.
     radii = jnp.where(jnp.abs(series[:, -1]).max(axis=1) < 1e-8, radii, 0.0)
@@ -138,7 +143,7 @@ def _candidates(structure: Structure, fractions: Fractions) -> tuple[Zeros, np.n
 def _straight_cuts(
     structure: Structure, arguments: tuple, fractions: Fractions
 ) -> tuple[jax.Array, jax.Array]:
-    """The end and direction of each ray across which the function jumps, as cosh(sqrt(s)) doesn't."""
+    """The end and direction of each ray across which f jumps; cosh(sqrt(s)) has none."""
     rays = [jnp.zeros((2, 0), complex)]
     for cut in filter(structure.is_straight, structure.cuts):
         offset, slope = (cut.factor * coef for coef in fractions.of(cut.variable)[0])

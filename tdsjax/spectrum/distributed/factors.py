@@ -54,7 +54,7 @@ class Factor(NamedTuple):
     def size_along(self, s: Pair, direction: Pair, reach: Any) -> Size:
         """Bounds on the segment from s to s + reach * direction."""
 
-        def distance(place: jax.Array) -> jax.Array:
+        def distance(place: Any) -> jax.Array:
             offset = s - place
             return abs(offset + direction * jnp.clip(-offset.dot(direction), 0.0, reach))
 
@@ -64,7 +64,7 @@ class Factor(NamedTuple):
         """Bounds where Re s >= sigma and |s| >= radius."""
         return self._size(sigma, lambda place: jnp.maximum(sigma - place, radius - jnp.abs(place)))
 
-    def _size(self, lowest: jax.Array, distance: Callable[[jax.Array], jax.Array]) -> Size:
+    def _size(self, lowest: jax.Array, distance: Callable[[Any], jax.Array]) -> Size:
         log, rate = -lowest * self.delay, self.span
         for kernel in self.kernels:
             if isinstance(kernel, Window):

@@ -125,7 +125,7 @@ class MatrixKernelEvaluator:
         frozen = replace(form, coefs=form.coefs * values[:, None, None, None])
         return self.tail._replace(form=frozen).angle(s)
 
-    def _powers(self, x: jax.Array) -> list[jax.Array]:
+    def _powers(self, x: jax.Array) -> list[Any]:
         """x^k for each power in the form, and its first two derivatives."""
         k = np.arange(self.form.coefs.shape[1])
         table = jnp.stack([x ** int(power) for power in k])
