@@ -32,7 +32,7 @@ def first_order_margin(a, b):
 
 
 def test_petryk_example():
-    margin = tds.delay_margin("(s - 0.25 + 0.5 exp(-s tau)) (s + 1)", "tau")
+    margin = tds.delay_margin("(s - 0.25 + 0.5 exp(-s τ)) (s + 1)", "τ")
     assert margin == pytest.approx(2.4183991523, abs=1e-10)
 
 

@@ -1,7 +1,7 @@
 """Checks of what users give to the analyses of this package."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.forms import Array
-from tdsjax.model.system import System, form_of
+from tdsjax.model.system import System, check_varied, form_of
+from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.spectrum.count import Count, count_right_of
 from tdsjax.spectrum.singularities import check_region
@@ -55,22 +56,31 @@ def finite_range(bounds: Any, name: str) -> tuple[float, float]:
     return low, high
 
 
-def parameter_name(name: Any) -> str:
-    """The name of one parameter."""
-    if not isinstance(name, str):
-        raise TdsError(f'Name one parameter with a string such as "tau", not {name!r}.')
-    return name
+def known_names(names: Iterable[Any], known: Iterable[str]) -> tuple[str, ...]:
+    """The names as a system spells them, so that τ is tau."""
+    spelt, known = [], set(known)
+    for name in names:
+        if not isinstance(name, str):
+            raise TdsError(f'Name one parameter with a string such as "tau", not {name!r}.')
+        spelt.append(name if name in known else canonical_name(name))
+    return tuple(spelt)
 
 
-def named_points(values: Any, what: str) -> tuple[tuple[str, ...], Array]:
-    """The names in a dict, and its values broadcast together and stacked along a last axis."""
+def varied_names(system: System, names: Iterable[Any]) -> tuple[str, ...]:
+    """The names of real scalar parameters of a system that has values for all others."""
+    spelt = known_names(names, system.parameter_names)
+    check_varied(system, spelt)
+    return spelt
+
+
+def stacked(values: Any, what: str) -> Array:
+    """The values in a dict of parameters, broadcast together and stacked along a last axis."""
     if not isinstance(values, Mapping) or not values:
         raise TdsError(f'{what} must be a dict of parameters, such as {{"tau": 1.0, "k": 0.5}}.')
-    names = tuple(map(parameter_name, values))
     arrays = [real_array(value, f"The entry for {name}") for name, value in values.items()]
     xp: Any = jnp if is_traced(arrays) else np
     try:
-        return names, xp.stack(xp.broadcast_arrays(*arrays), axis=-1)
+        return xp.stack(xp.broadcast_arrays(*arrays), axis=-1)
     except ValueError:
         shapes = ", ".join(str(array.shape) for array in arrays)
         raise TdsError(f"The shapes in {what} are {shapes}. Give shapes that broadcast.") from None

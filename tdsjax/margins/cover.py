@@ -63,10 +63,7 @@ def _tails(pieces: jax.Array, family: Family) -> tuple[Tail, jax.Array]:
     """Also whether a chain is on the axis or right of it, at each end and in the middle."""
 
     def has_chain(value: jax.Array) -> jax.Array:
-        form = family.form(value[None])
-        return (
-            chain_excess(form) > -1e-12 if isinstance(form, QuasiPolynomial) else jnp.array(False)
-        )
+        return chain_excess(family.form(value[None])) > -1e-12
 
     def one(ends: jax.Array) -> tuple[Tail, jax.Array]:
         middle, half = ends.mean(keepdims=True), (ends[1] - ends[0]).reshape(1, 1) / 2

@@ -10,7 +10,7 @@ from jax import lax
 
 from tdsjax.margins.cell import cross
 from tdsjax.margins.expansion import value_of
-from tdsjax.margins.family import Family
+from tdsjax.margins.family import Family, durations
 from tdsjax.margins.steps import Ending
 from tdsjax.model.forms import Array, Form, QuasiPolynomial
 from tdsjax.numerics.elementary import modulus
@@ -43,10 +43,9 @@ def singular_part(value: jax.Array) -> jax.Array:
     return turned[-1, -1] - turned[-1, :-1] @ rest
 
 
-def chain_excess(form: QuasiPolynomial) -> jax.Array:
+def chain_excess(form: Form) -> jax.Array:
     """Negative where the difference part is strongly stable, whatever the delays."""
-    part = difference_of(form)
-    if part is None:
+    if not isinstance(form, QuasiPolynomial) or (part := difference_of(form)) is None:
         return jnp.full((), -jnp.inf)
     rows = np.array(leading_rows(form))
     delays = jnp.asarray(form.delays).at[rows].set(part.torus.degrees.astype(float))
@@ -60,7 +59,7 @@ def _residual(ray: Ray, place: jax.Array, ending: jax.Array, anchor: jax.Array) 
     residual = singular_part(value_of(form, 1j * frequency))
     if isinstance(form, QuasiPolynomial):
         lead = singular_part(jnp.asarray(form.coefs[0, -1])).real
-        edge = jnp.where(ending == Ending.ESCAPE, lead, (form.delays * anchor).sum())
+        edge = jnp.where(ending == Ending.ESCAPE, lead, (durations(form) * anchor).sum())
         if form.neutral:
             edge = jnp.where(ending == Ending.ESSENTIAL, chain_excess(form), edge)
         residual = jnp.where(ending == Ending.CROSSING, residual, lax.complex(edge, frequency))
@@ -97,5 +96,5 @@ def _vanishing_delay(ray: Ray, t: jax.Array) -> jax.Array:
     form, slope = jax.jvp(ray.form, (t,), (jnp.ones(()),))
     if not isinstance(form, QuasiPolynomial):
         return jnp.zeros(0)
-    left = jnp.where(slope.delays < 0, -form.delays / slope.delays, jnp.inf)
+    left = jnp.where(durations(slope) < 0, -durations(form) / durations(slope), jnp.inf)
     return (jnp.arange(len(left)) == jnp.argmin(left)).astype(float)

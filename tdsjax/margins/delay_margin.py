@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.margins.checks import count_at_axis, parameter_name, real_number
+from tdsjax.margins.checks import count_at_axis, real_number, varied_names
 from tdsjax.margins.crossing import Ray
 from tdsjax.margins.family import can_raise_degree, family_of, is_single_delay
 from tdsjax.margins.ray import HORIZON, first_event, reported
-from tdsjax.model.system import System, as_system, check_varied
+from tdsjax.model.system import System, as_system
 
 
 def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
@@ -17,7 +17,8 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
 
     The parameter may be a delay, a gain or anything else. The result is ``start`` if the system is
     not (strongly) stable there, ``inf`` if stability is shown never to be lost, and NaN if neither
-    a loss nor its absence could be shown. Works under jit, vmap and grad.
+    a loss nor its absence could be shown. A parameter that shortens a delay is followed only until
+    that delay is zero. Works under jit, vmap and grad.
 
     For f = A(s) + B(s) exp(-s tau), a bounded march finds every frequency with |A| = |B|. Other
     systems take the Rouché steps of Turkulov, Rapaić and Malti (2021).
@@ -30,8 +31,8 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     >>> round(float(delay_margin(system("s - 0.25 + 0.5 exp(-s tau)"), "tau")), 6)
     2.418399
     """
-    system, name = as_system(system), parameter_name(name)
-    check_varied(system, (name,))
+    system = as_system(system)
+    (name,) = varied_names(system, [name])
     start = real_number(start, "start")
     system = system.at(**{name: start})
     origin = start

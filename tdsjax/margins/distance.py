@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tdsjax.margins.checks import count_at_axis, named_points, upper_limit
+from tdsjax.margins.checks import count_at_axis, stacked, upper_limit, varied_names
 from tdsjax.margins.crossing import Ray
 from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import first_event, reported
 from tdsjax.margins.steps import Walked
-from tdsjax.model.system import System, as_system, check_varied
+from tdsjax.model.system import System, as_system
 from tdsjax.model.system import system as make_system
 from tdsjax.numerics.errors import INFINITE, TdsError, is_traced
 
@@ -38,21 +38,21 @@ def stability_distance(
             turn negative.
 
     >>> plant = system("s^2 + 2 s exp(-s tau1) + exp(-s tau2)", tau1=0.0, tau2=0.0)
-    >>> stability_distance(plant, {"tau1": [1, 0], "tau2": [0, 1]}).round(6).tolist()
+    >>> distances = stability_distance(plant, {"tau1": [1, 0], "tau2": [0, 1]})
+    >>> [round(distance, 6) for distance in distances.tolist()]
     [0.650645, 2.742469]
     """
     system, end = as_system(system), upper_limit(limit)
     if callable(direction):
         system, direction = _along_curve(system, direction), {"t": 1.0}
-    names, rates = named_points(direction, "direction")
-    check_varied(system, names)
+    rates, names = stacked(direction, "direction"), varied_names(system, direction)
     count = count_at_axis(system)
     if not is_traced(count) and count.number == INFINITE:
         raise TdsError(
             "The starting point has infinitely many unstable roots, in a neutral chain. "
             "Start where the difference part is strongly stable."
         )
-    origin = named_points({name: system.params[name] for name in names}, "the system")[1]
+    origin = stacked({name: system.params[name] for name in names}, "the system")
     family = family_of(system, names, expand=False)
 
     def along(rate: Any) -> Walked:
@@ -64,5 +64,10 @@ def stability_distance(
 
 def _along_curve(system: System, curve: Callable[[Any], Mapping[str, Any]]) -> System:
     """The system whose one parameter is the position on the curve."""
-    check_varied(system, named_points(curve(jnp.zeros(())), "The value of the curve")[0])
+    start = curve(jnp.zeros(()))
+    if stacked(start, "The value of the curve").ndim > 1:
+        raise TdsError(
+            "The curve must give one number for each parameter. Use jax.vmap for several."
+        )
+    varied_names(system, start)
     return make_system(lambda s, t: system.at(**curve(t))(s), t=0.0)

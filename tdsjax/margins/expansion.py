@@ -42,7 +42,7 @@ def value_of(form: Form, s: jax.Array) -> jax.Array:
             if isinstance(kernel, Lag):
                 factor = jnp.exp(kernel.order * jnp.log(kernel.rate / (s + kernel.rate)))
             else:
-                factor = window_values(kernel.width * (s + kernel.shift))[0]
+                factor = window_values((s + kernel.shift) * kernel.width)[0]
             factors = jnp.where(np.arange(len(factors)) == row, factors * factor, factors)
     rows = horner([form.coefs[:, k] for k in range(form.coefs.shape[1])], s)
     return (factors.reshape(-1, *[1] * (rows.ndim - 1)) * rows).sum(axis=0)

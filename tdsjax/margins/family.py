@@ -12,7 +12,7 @@ from tdsjax.model.algebra.delays import delay_of
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.program import in_order
 from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
-from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Array, Form, QuasiPolynomial, Window
 from tdsjax.model.system import System, form_of, input_position, structure_of
 from tdsjax.spectrum.matrix.balance import feedback_mask
 
@@ -54,7 +54,7 @@ class AffineFamily(NamedTuple):
     def form(self, point: Any) -> Form:
         return jax.tree.map(jnp.add, self.base, self.change(point))
 
-    def patch(self, centre: jax.Array, spans: jax.Array) -> Patch:
+    def patch(self, centre: Array, spans: Array) -> Patch:
         form, changes = self.form(centre), [self.change(span) for span in spans]
         spread = jax.tree.map(lambda x, *parts: Ball(x, sum(map(jnp.abs, parts))), form, *changes)
         return _on_loops(Patch(form, spread, tuple(jax.tree.map(Ball.of, x) for x in changes)))
@@ -77,7 +77,7 @@ class GeneralFamily:
         values = dict(zip(self.names, point, strict=True))
         return form_of(self.system.at(**values), expand=self.expand)
 
-    def patch(self, centre: jax.Array, spans: jax.Array) -> Patch:
+    def patch(self, centre: Array, spans: Array) -> Patch:
         form = self.form(centre)
         if isinstance(form, Analytic):
             ends = [tuple(self.form(centre + t * span) for t in (-1, 1)) for span in spans]
@@ -133,6 +133,12 @@ def is_single_delay(system: System, name: str) -> bool:
     }
     is_gain = any(position in coef.inputs for row in layout.coefs for coef in row)
     return not is_gain and len(parts) == 1 and all(op == "input" and c > 0 for op, c in parts)
+
+
+def durations(form: Any) -> Any:
+    """The delays and the widths of the windows, as numbers or as Balls. None may be negative."""
+    widths = [k.width for row in form.kernels for k in row if isinstance(k, Window)]
+    return jax.tree.map(lambda *parts: jnp.hstack(parts), form.delays, *widths)
 
 
 def can_raise_degree(system: System, name: str) -> bool:

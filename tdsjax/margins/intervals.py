@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.margins.checks import count_at_axis, finite_range, parameter_name, require_concrete
+from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete, varied_names
 from tdsjax.margins.cover import cover
 from tdsjax.margins.expansion import expand_on
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.isolation import Cluster, isolate, overlapping
 from tdsjax.model.forms import Form
-from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
@@ -82,8 +82,8 @@ def stability_intervals(
     >>> [(round(low, 4), round(high, 4)) for low, high in found.stable]
     [(0.0, 0.2537), (3.7785, 5.5978)]
     """
-    system, name = as_system(system), parameter_name(name)
-    check_varied(system, (name,))
+    system = as_system(system)
+    (name,) = varied_names(system, [name])
     low, high = finite_range(bounds, name)
     for value in (low, high, low + _PROBES[1] * (high - low)):
         system = system.at(**{name: value})
@@ -188,7 +188,7 @@ def _rate(form: Form) -> jax.Array:
 def _has_zero_root(family: Family, low: float, high: float) -> jax.Array:
     """Whether f(0) is zero, to within rounding, over the whole range."""
     middle, half = jnp.array([low + high]) / 2, jnp.array([[high - low]]) / 2
-    at_zero = expand_on(family.patch(middle, half), jnp.zeros((), complex), 0 * low)
+    at_zero = expand_on(family.patch(middle, half), jnp.zeros((), complex), jnp.zeros(()))
     change = at_zero.slopes.largest()[1]
     if at_zero.value.ndim:
         least = jnp.linalg.norm(at_zero.value, -2) + jnp.linalg.norm(change)

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 
 from tdsjax.margins.cell import Dual
-from tdsjax.margins.checks import named_points
+from tdsjax.margins.checks import stacked, varied_names
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.ray import HORIZON
 from tdsjax.margins.steps import batch_size, march_patch, work_limit
 from tdsjax.margins.tail import tail_of
 from tdsjax.model.forms import Analytic, Array
-from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
@@ -46,8 +46,7 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
     True
     """
     system = as_system(system)
-    names, points = named_points(centres, "centres")
-    check_varied(system, names)
+    points, names = stacked(centres, "centres"), varied_names(system, centres)
     if not isinstance(norm, Real) or not float(norm) >= 1:
         raise TdsError(f"norm is {norm!r}. Give a number from 1 to inf.")
     dual = math.inf if norm == 1 else 1 / (1 - 1 / float(norm))
@@ -99,4 +98,4 @@ def _radii(centres: Array, family: Family, dual: Any) -> jax.Array:
         low, _ = lax.while_loop(is_open, narrow, (jnp.zeros(()), jnp.where(valid, jnp.inf, 0.0)))
         return jnp.where(valid, jnp.where(low >= HORIZON, jnp.inf, low), jnp.nan)
 
-    return jax.vmap(radius)(centres)
+    return jax.vmap(radius)(jnp.asarray(centres))

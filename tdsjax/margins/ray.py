@@ -139,7 +139,7 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
             return is_open & (walked.ending != Ending.CLEAR), walked
 
         both = lax.scan(either, is_wanted, jnp.array([True, False]))[1]
-        walked = Walked(*(jnp.where(both.ending[0] == Ending.CLEAR, *part) for part in both))
+        walked = jax.tree.map(lambda x: jnp.where(both.ending[0] == Ending.CLEAR, x[0], x[1]), both)
     else:
         walked = walk(segment, form, length, resolution, is_wanted)
     if isinstance(form, QuasiPolynomial) and form.neutral:

@@ -10,12 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.margins.checks import count_at_axis, finite_range, named_points, require_concrete
+from tdsjax.margins.checks import (
+    count_at_axis,
+    finite_range,
+    known_names,
+    require_concrete,
+    stacked,
+    varied_names,
+)
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.growth import grow, holds
 from tdsjax.margins.radius import is_clear_on
 from tdsjax.margins.steps import batch_size
-from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified
@@ -53,9 +60,10 @@ class StabilityRegion(Plottable):
 
     def contains(self, /, **values: Any) -> Any:
         """Whether each point is shown to be in the region. Arrays are broadcast."""
+        values = dict(zip(known_names(values, self.bounds), values.values(), strict=True))
         if values.keys() != self.bounds.keys():
             raise TdsError(f"Give a value for each of {', '.join(self.bounds)}, and for no other.")
-        points = np.asarray(named_points({n: values[n] for n in self.bounds}, "the values")[1])
+        points = np.asarray(stacked({n: values[n] for n in self.bounds}, "the values"))
         low, high = np.array(list(self.bounds.values())).T
         found = holds(self.inside, (points - low) / (high - low))
         return found if found.ndim else bool(found)
@@ -97,10 +105,11 @@ def stability_region(
     system = as_system(system)
     if not isinstance(bounds, Mapping) or not bounds:
         raise TdsError('bounds must be a dict of ranges, such as {"tau": (0, 2), "k": (0, 1)}.')
-    names = tuple(bounds)
-    check_varied(system, names)
+    names = varied_names(system, bounds)
     require_concrete(system, "stability_region")
-    ranges = {name: finite_range(bounds[name], name) for name in names}
+    ranges = {
+        name: finite_range(ends, name) for name, ends in zip(names, bounds.values(), strict=True)
+    }
     levels = _levels(resolution, len(names))
     form = form_of(system)
     start = {name: float(system.params[name]) for name in names}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tdsjax.margins.steps import Ending, Walked
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.forms import Array, QuasiPolynomial
 from tdsjax.numerics.pairs import Pair
 from tdsjax.spectrum.march import safe_step
 from tdsjax.spectrum.scalar import scalar_evaluator
@@ -42,12 +42,12 @@ def single_phase_margin(form: QuasiPolynomial, rates: jax.Array, is_wanted: jax.
     # A delay common to B leaves |B| alone, and would only shorten the steps.
     common = jnp.min(jnp.where(is_moving, form.delays, form.delays.max()))
 
-    def part(coefs: jax.Array, is_kept: jax.Array, delays: jax.Array) -> Terms:
+    def part(coefs: Array, is_kept: jax.Array, delays: Array) -> Terms:
         kept = jnp.where(is_kept[:, None], coefs, 0)
         return terms_of(replace(form, coefs=kept, delays=jnp.where(is_kept, delays, 0.0)))
 
-    def upwards(coefs: jax.Array) -> _State:
-        fixed = part(coefs, ~is_moving, jnp.asarray(form.delays))
+    def upwards(coefs: Array) -> _State:
+        fixed = part(coefs, ~is_moving, form.delays)
         moving = part(coefs, is_moving, form.delays - common)
         return _march(fixed, moving, common, jnp.where(is_wanted, height, -1.0))
 
@@ -68,7 +68,8 @@ def _march(fixed: Terms, moving: Terms, common: jax.Array, height: jax.Array) ->
 
     def advance(state: _State) -> _State:
         omega, reach = state.frequency, state.reach
-        values, gap, slope, bend, noise = [], 0.0, 0.0, 0.0, 0.0
+        values, gap = [], jnp.zeros(())
+        slope = bend = noise = gap
         for sign, (terms, bounds) in zip((1, -1), parts, strict=True):
             value, rate = derivatives(terms, Pair(0.0, omega), 1)[0]
             most_bend = horner(bounds.second, omega + reach)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.margins.balls import Ball, is_ball
-from tdsjax.margins.family import Patch
+from tdsjax.margins.family import Patch, durations
 from tdsjax.model.forms import Lag
 from tdsjax.numerics.elementary import EPSILON, modulus
 from tdsjax.spectrum.essential import leading_margin, leading_rows
@@ -47,7 +47,7 @@ def tail_of(patch: Patch) -> Tail:
 
     log_height = lax.fori_loop(0, 12, narrow, (jnp.array(-100.0), jnp.array(100.0)))[1]
     height = jnp.where((room > 0) & (log_height < 100), jnp.exp(log_height), jnp.inf)
-    delays = spread.delays
+    delays = durations(spread)
     has_delays = ~jnp.any(delays.centre < delays.radius * (1 - 8 * EPSILON))
     return Tail(height, is_complete, has_delays)
 
@@ -94,7 +94,8 @@ def _kernel_bounds(spread: Any, distance: jax.Array) -> jax.Array:
     bounds = jnp.ones(len(spread.delays.centre))
     for row, kernels in enumerate(spread.kernels):
         for kernel in kernels:
-            if isinstance(kernel, Lag):
+            is_lag = isinstance(kernel, Lag)  # its fields are Balls here
+            if is_lag:
                 is_proper = (kernel.rate.centre > kernel.rate.radius) & (kernel.order.centre > 0)
                 fade = jnp.minimum(kernel.rate.largest() / distance, 1.0) ** kernel.order.least()
                 bound = jnp.where(is_proper, fade, jnp.inf)

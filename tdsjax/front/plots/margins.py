@@ -62,13 +62,13 @@ def _draw_region(result: StabilityRegion, ax: Any) -> Any:
     ax = style.axes_or_new(ax)
     names, count = list(result.bounds), len(result.inside)
     shares = {n: (result.start[n] - a) / (b - a) for n, (a, b) in result.bounds.items()}
-    plane = (..., *(min(int(shares[name] * count), count - 1) for name in names[2:]))
+    plane: Any = (..., *(min(int(shares[name] * count), count - 1) for name in names[2:]))
     kinds = (result.inside[plane] + 2 * result.undecided[plane]).reshape(count, -1)
     # An undecided cell shows even where several share a pixel.
     rows, columns = (min(length, _MOST_PIXELS) for length in kinds.shape)
     kinds = kinds.reshape(rows, count // rows, columns, -1).max(axis=(1, 3))
     fill = to_rgba(style.UNSTABLE if result.unstable else style.STABLE, 0.6)
-    colours = ListedColormap([(0, 0, 0, 0), fill, style.BOUNDARY])
+    colours = ListedColormap(np.array([(0, 0, 0, 0), fill, to_rgba(style.BOUNDARY)]))
     upright = result.bounds[names[1]] if names[1:] else (0.0, 1.0)
     extent = (*result.bounds[names[0]], *upright)
     ax.imshow(kinds.T, colours, vmin=0, vmax=2, origin="lower", extent=extent, aspect="auto")
