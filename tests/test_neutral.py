@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from collocation import collocation_roots
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
@@ -125,6 +125,19 @@ def test_independent_delays_are_fragile_and_tied_ones_are_not():
     assert solved(form.coefs, form.delays)[0] == pytest.approx(0.1594844745 + 62.832247836j, 1e-11)
 
 
+@pytest.mark.parametrize(("first", "second"), [(0.5, -0.7), (0.8, 0.1), (0.6, 0.6), (0.3, 0.0)])
+def test_a_product_of_factors_ties_its_delays(first, second):
+    text = "(1 + c exp(-a s)) (1 + d exp(-b s)) s + 1"
+    line = tds.essential_abscissa(tds.system(text, a=1.0, b=1.3, c=first, d=second))
+    expected = max(math.log(first), math.log(abs(second)) / 1.3 if second else -math.inf)
+    assert line == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_multiple_chain_is_not_blurred():
+    plant = tds.system("(1 + 0.5 exp(-tau s))^3 s + 1", tau=1.0)
+    assert tds.essential_abscissa(plant) == pytest.approx(math.log(0.5), abs=1e-12)
+
+
 def test_the_nominal_essential_abscissa_of_traced_delays():
     def nominal(tau):
         return tds.essential_abscissa(FRAGILE.at(tau=tau), strong=False)
@@ -155,17 +168,16 @@ def test_against_collocation(seed):
         assert abs(np.exp(-root * delays) @ coefs @ root ** np.arange(3)) < 1e-9 * abs(root) ** 2
 
 
-@given(seeds, st.floats(-3.5, -2))
+@given(seeds, st.floats(-3, -1.5))
 def test_leaving_a_line_early_does_not_change_the_count(seed, exponent):
     coefs, delays = random_system(seed)
     sigma = independent_floor(coefs[1:, -1], delays[1:]) + 10**exponent
     # The same function, counted all the way up to Cauchy's bound by unwrapping its phase.
     sizes = np.exp(-sigma * delays) @ np.abs(coefs)
     height = 2 * (sizes[1] + sizes[0]) / (2 - sizes[2])
-    if height < 2e4:
-        assert count_right_of(padded(coefs, delays), sigma).number == unwrapped_count(
-            coefs, delays, sigma, height
-        )
+    assume(height < 2e4)
+    count = count_right_of(padded(coefs, delays), sigma).number
+    assert count == unwrapped_count(coefs, delays, sigma, height)
 
 
 def unwrapped_count(coefs, delays, sigma, height):

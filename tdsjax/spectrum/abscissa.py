@@ -28,7 +28,7 @@ MAX_ROUNDS = 120
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
 _CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
 _NEAR_CHAIN = 0.5  # distance * delay within which the chain decides the cost of a sweep
-_CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to the natural rate
+_CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to its own scale
 _CHAIN_TOLERANCE = 1e-6  # the same where that line is not affordable
 
 
@@ -65,7 +65,8 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     line_radius = getattr(evaluator, "line_radius", None)
     leftmost = getattr(evaluator, "leftmost", lambda: -jnp.inf)()
     chain_turns = getattr(evaluator, "chain_turns", lambda: _CHEAP_TURNS)()
-    beside_chain = jnp.where(has_chain, floor + _CHAIN_GAP * rate, floor)
+    chain_rate = jnp.maximum(rate, jnp.where(has_chain, jnp.abs(floor), 0.0))
+    beside_chain = jnp.where(has_chain, floor + _CHAIN_GAP * chain_rate, floor)
 
     def is_chain_bound(root: jax.Array, state: _Search) -> jax.Array:
         """Whether it is the chain that keeps the sweeps from coming closer to the best root."""
@@ -73,7 +74,7 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         is_near = jnp.maximum(root.real, state.low) < floor + distance / 16
         is_near &= distance * delay < 0.02
         is_near |= (state.failures > 0) & (distance * delay < _NEAR_CHAIN)
-        return has_chain & (is_near | (distance <= _CHAIN_TOLERANCE * rate))
+        return has_chain & (is_near | (distance <= _CHAIN_TOLERANCE * chain_rate))
 
     def gap_beside(root: jax.Array, widening: jax.Array) -> jax.Array:
         size = jnp.where(root.real > floor, jnp.abs(root), jnp.abs(floor))
@@ -106,7 +107,9 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
         is_rootless = (sweep.count == 0) & (floor == -jnp.inf)
         is_rootless &= (radius == 0) & (sigma <= 0) | (sigma < leftmost)
         high = jnp.where(is_rootless, -jnp.inf, high)
-        is_spent = (radius * delay > chain_turns / 2) | (high - floor <= _CHAIN_TOLERANCE * rate)
+        is_spent = (radius * delay > chain_turns / 2) | (
+            high - floor <= _CHAIN_TOLERANCE * chain_rate
+        )
         failures = state.failures + failed
         return _Search(
             root,
@@ -147,7 +150,7 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     root = jnp.where(is_bracketed, lax.complex(end.low, nearest.imag), root)
     error = jnp.where(end.high > root.real, end.high - root.real, 0.0)
     on_chain = is_chain_bound(end.root, end)
-    allowed = 2 * gap + jnp.where(on_chain, _CHAIN_TOLERANCE * rate, 0.0)
+    allowed = 2 * gap + jnp.where(on_chain, _CHAIN_TOLERANCE * chain_rate, 0.0)
     found = (error <= allowed) & ~jnp.isnan(floor)
     # A search that was cut short passes its best root on; one that failed has no answer.
     is_sign_known = (root.real >= 0) | (end.high <= 0)

@@ -59,7 +59,7 @@ def rate_from(radius: jax.Array, delay: jax.Array) -> jax.Array:
 
 
 @quick_jit
-def count_right_of(form: Form, sigma: jax.Array) -> Count:
+def count_right_of(form: Form, sigma: jax.Array | float) -> Count:
     """Count the roots with Re s > sigma. A root within rounding of the line is not counted."""
     form, sigma = lax.stop_gradient((form, jnp.asarray(sigma, float)))
     evaluator = with_stacked_rows(evaluator_of(form))

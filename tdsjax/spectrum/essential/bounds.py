@@ -18,6 +18,7 @@ from tdsjax.spectrum.essential.part import (
     leading_rows,
     multipliers,
 )
+from tdsjax.spectrum.essential.polynomial import schur_cohn
 from tdsjax.spectrum.essential.torus import highest_line
 
 
@@ -135,33 +136,12 @@ def leading_angle(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
     if part.has_closed_form:
         return jnp.angle(1 + terms.sum())
     if not part.is_matrix:
-        return _schur_cohn(by_degree(terms, part.torus.degrees))[1]
+        return schur_cohn(by_degree(terms, part.torus.degrees))[1]
     return jnp.angle(1 - multipliers(terms, part.torus.degrees)).sum()
 
 
 def _is_contractive(part: Difference, sigma: jax.Array) -> jax.Array:
     terms = part.weighted(-sigma * part.delays)
     if not part.is_matrix:
-        return _schur_cohn(by_degree(terms, part.torus.degrees))[0]
+        return schur_cohn(by_degree(terms, part.torus.degrees))[0]
     return jnp.abs(multipliers(terms, part.torus.degrees)).max() < 1
-
-
-def _schur_cohn(coefs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether 1 + coefs[0] z + ... has no zero in the unit disc, and then its argument at z = 1.
-
-    Each step of the recursion divides the polynomial by a factor with positive real part.
-    """
-    count = len(coefs)
-    powers = jnp.arange(1, count + 1)
-
-    def lower(step: jax.Array, state: tuple) -> tuple:
-        coefs, stable, angle = state
-        degree = count - step
-        reflection = coefs[degree - 1]
-        room = 1 - (reflection * reflection.conj()).real
-        mirrored = coefs[degree - powers - 1].conj()
-        lowered = jnp.where(powers < degree, (coefs - reflection * mirrored) / room, 0)
-        angle += jnp.angle((1 + coefs.sum()) / (1 + lowered.sum()))
-        return lowered, stable & (room > 0), angle
-
-    return lax.fori_loop(0, count, lower, (coefs, jnp.array(True), jnp.zeros(())))[1:]

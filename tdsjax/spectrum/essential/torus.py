@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.numerics.elementary import EPSILON, modulus
-from tdsjax.spectrum.essential.part import Difference, multipliers
+from tdsjax.numerics.elementary import modulus
+from tdsjax.spectrum.essential.part import Difference, by_degree, multipliers
+from tdsjax.spectrum.essential.polynomial import largest_multiplier
 
 _NARROWEST = 5e-4  # of the stencil, in radians: balances its bias against rounding
 
@@ -24,21 +25,10 @@ def _growth(part: Difference, sigma: jax.Array, phases: jax.Array) -> jax.Array:
     scale = jnp.max((jnp.log(part.sizes()) - sigma * part.delays) / degrees)
     scale = jnp.where(jnp.isneginf(scale), 0, scale)
     terms = part.weighted(1j * phases - sigma * part.delays - scale * degrees)
+    if not part.is_matrix:
+        return scale + jnp.log(largest_multiplier(by_degree(terms, degrees)))
     values = multipliers(terms, degrees)
-    largest = values[jnp.argmax(modulus(values))]
-    return scale + jnp.log(largest if part.is_matrix else _gathered(values, largest))
-
-
-def _gathered(values: jax.Array, value: jax.Array) -> jax.Array:
-    """Rounding scatters a multiple zero of a polynomial over a regular polygon; take its centre."""
-    most = min(len(values), 4)
-    nearest = values[lax.top_k(-modulus(values - value), most)[1]]
-    for count in range(2, most + 1):
-        centre = nearest[:count].mean()
-        offsets = nearest[:count] / centre - 1
-        moments = sum(modulus((offsets**power).sum()) for power in range(2, count + 1))
-        value = jnp.where(moments < 4**count * 16 * EPSILON, centre, value)
-    return value
+    return scale + jnp.log(values[jnp.argmax(modulus(values))])
 
 
 def highest_line(part: Difference) -> tuple[jax.Array, jax.Array]:

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.forms import Array, QuasiPolynomial
 
 _TINY = 1e-290
 
 
-def feedback_mask(coefs: jax.Array) -> jax.Array:
+def feedback_mask(coefs: Array) -> jax.Array:
     """The entries that lie on a feedback loop. The determinant depends on no others.
 
     Dropping the rest turns a cascade of equal subsystems, whose multiple roots are defective and
     cannot be resolved, into a block-diagonal matrix.
     """
     size = coefs.shape[-1]
-    reaches = (coefs != 0).any(axis=(0, 1)) | jnp.eye(size, dtype=bool)
+    reaches = jnp.any(coefs != 0, axis=(0, 1)) | jnp.eye(size, dtype=bool)
 
     def square(_: int, reaches: jax.Array) -> jax.Array:
         paths = reaches.astype(jnp.float32)

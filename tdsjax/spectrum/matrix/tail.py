@@ -54,7 +54,7 @@ class Tail(NamedTuple):
 
 def tail_of(form: QuasiPolynomial) -> Tail:
     """The bounds of a balanced form."""
-    coefs = form.coefs
+    coefs = jnp.asarray(form.coefs)
     constant = -coefs[0, 0]
     norms = _spectral_norms(coefs)
     skew = _spectral_norms((constant - constant.conj().T) / 2)

@@ -126,8 +126,9 @@ def _on_lattice(form: QuasiPolynomial) -> tuple[QuasiPolynomial, jax.Array, jax.
     parts = jnp.argmax(fits) + 1
     places = jnp.round(parts * shares).astype(int)
     lattice = jnp.zeros((degree + 1, *form.coefs.shape[1:]), form.coefs.dtype)
+    retarded = jnp.asarray(form.coefs).at[rows, -1].set(0)
     moved = QuasiPolynomial(
-        jnp.concatenate([form.coefs.at[rows, -1].set(0), lattice.at[places, -1].add(leading)[1:]]),
+        jnp.concatenate([retarded, lattice.at[places, -1].add(leading)[1:]]),
         jnp.concatenate([form.delays, np.arange(1, degree + 1) * (longest / parts)]),
         form.kernels + ((),) * degree if form.kernels else (),
         neutral=True,
