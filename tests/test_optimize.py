@@ -71,7 +71,7 @@ def test_gain_vector_from_zero():
 
 @pytest.mark.parametrize("start", [2.0, -1.0])
 def test_greatest_margin(start):
-    best = tds.optimize(pendulum.at(d=start), over={"d": (-5, 5)}, margin="tau")
+    best = tds.optimize(pendulum.at(d=start), over={"d": (-5, 5)}, margin="τ")
     assert best.value == pytest.approx(0.7572961486, abs=1e-9)
     assert best.params["d"] == pytest.approx(1.61222948, abs=1e-5)
     assert best.certified and best.history[-1] == pytest.approx(best.value)

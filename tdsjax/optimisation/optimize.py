@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.margins.checks import real_array, real_number
+from tdsjax.margins.checks import known_names, real_array, real_number, varied_names
 from tdsjax.margins.delay_margin import delay_margin
 from tdsjax.model.parameters import check_known, is_integer
-from tdsjax.model.system import System, as_system, check_varied, form_of
+from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning, is_traced, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.optimisation.objective import Problem
@@ -98,7 +98,7 @@ def optimize(
         certified=not best.doubts,
         feasible=best.feasible,
         converged=converged,
-        margin=margin,
+        margin=problem.margin,
         history=history,
         path=space.named(np.asarray(space.fold(np.array(record.path)))),
         runs=runs,
@@ -160,7 +160,7 @@ def _problem(
     if decay is not None and not (isinstance(decay, numbers.Real) and 0 <= float(decay) < math.inf):
         raise TdsError(f"decay is {decay!r}. Give the rate as a positive number.")
     if margin is not None:
-        check_varied(system, [margin])
+        (margin,) = varied_names(system, [margin])
         if margin in dict(space.shapes):
             raise TdsError(f"{margin} is both tuned and the margin. Take it out of over.")
         system = system.at(**{margin: float(system.params.get(margin, margin_from))})
@@ -172,6 +172,8 @@ def _problem(
 def _plants(system: System, space: Space, uncertain: Any) -> dict[str, np.ndarray]:
     if not isinstance(uncertain, Mapping):
         raise TdsError('uncertain must be a dict of values, as in uncertain={"a": [0.9, 1.1]}.')
+    names = known_names(uncertain, system.parameter_names)
+    uncertain = dict(zip(names, uncertain.values(), strict=True))
     check_known(uncertain, system.parameter_names)
     plants = {n: np.asarray(real_array(x, f"The values of {n}")) for n, x in uncertain.items()}
     for name, values in plants.items():

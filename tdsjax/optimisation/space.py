@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.margins.checks import known_names
 from tdsjax.model.parameters import check_known
 from tdsjax.model.system import System
 from tdsjax.numerics.errors import TdsError
@@ -83,6 +84,7 @@ def space_of(system: System, over: Any) -> Space:
         over = dict.fromkeys([over] if isinstance(over, str) else map(str, over))
     if not isinstance(over, Mapping) or not over:
         raise TdsError('over must name the parameters to tune, as in over={"k": (0, 5)}.')
+    over = dict(zip(known_names(over, system.parameter_names), over.values(), strict=True))
     check_known(over, system.parameter_names)
     boxes = {name: _box(name, bounds, system.params.get(name)) for name, bounds in over.items()}
     origin, scale, low, high = np.hstack([box.reshape(4, -1) for box in boxes.values()])
