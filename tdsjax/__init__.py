@@ -13,4 +13,5 @@ from tdsjax.numerics.results import providers as _providers
 _jax.config.update("jax_enable_x64", True)
 _providers.append(lambda: _importlib.import_module("tdsjax.front.registered"))
 
+__version__ = "0.1.0"
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -49,3 +49,5 @@ from .spectrum.roots.result import roots as roots
 from .spectrum.stability import count_unstable as count_unstable
 from .spectrum.stability import is_stable as is_stable
 from .spectrum.stability import spectral_abscissa as spectral_abscissa
+
+__version__: str

@@ -1,3 +1,8 @@
+import os
+import shutil
+import tempfile
+
+import jax
 import matplotlib
 from hypothesis import HealthCheck, settings
 
@@ -13,3 +18,16 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Most of the suite's time is compilation, so workers and child processes share one cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.mkdtemp(prefix="tdsjax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Each worker has a core to itself, which BLAS threads would only fight over.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -225,9 +225,10 @@ def test_a_delayed_matrix_of_rank_one_gives_one_delay():
 )
 def test_tied_delays_are_told_from_independent_ones(text, bases):
     form = form_of(tds.system(text, a=1.0, b=2.0))
-    ties = np.array(form.ties)
-    assert form.neutral and ties.shape == (len(form.delays), bases)
-    np.testing.assert_allclose(ties @ np.linalg.lstsq(ties, form.delays)[0], form.delays)
+    leading = np.flatnonzero(form.coefs[:, -1])
+    ties, delays = np.array([form.ties[row] for row in leading]), form.delays[leading]
+    assert form.neutral and ties.shape == (len(leading), bases)
+    np.testing.assert_allclose(ties @ np.linalg.lstsq(ties, delays)[0], delays)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
-from tdsjax.model.system import System, as_system
+from tdsjax.model.system import System, as_system, varied_names
 from tdsjax.model.tables import check_grid, checked_axis
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.memory import host_memory
@@ -64,7 +64,7 @@ def chart(
     [True, True, False]
     """
     system = as_system(system)
-    axes = _axes_of(grid)
+    axes = _axes_of(system, grid)
     shape = tuple(map(len, axes.values()))
     if not isinstance(quantity, str) or quantity not in FIELDS:
         raise TdsError(f"Unknown quantity {quantity!r}. Use 'abscissa' or 'count'.")
@@ -107,7 +107,7 @@ def chart(
     return Chart(axes, **fields, method=method, description=description, system=system)
 
 
-def _axes_of(grid: Any) -> Axes:
+def _axes_of(system: System, grid: Any) -> Axes:
     if not isinstance(grid, Mapping) or not 1 <= len(grid) <= _MOST_AXES:
         raise TdsError(
             f"The grid must map 1 to {_MOST_AXES} parameters to their values, "
@@ -115,7 +115,15 @@ def _axes_of(grid: Any) -> Axes:
         )
     if is_traced(list(grid.values())):
         raise TdsError("A chart needs concrete axes. Call it outside jit, vmap and grad.")
-    return {name: checked_axis(name, values) for name, values in grid.items()}
+    for name, values in grid.items():
+        # Other functions take (low, high), which here would silently be two nodes.
+        if isinstance(values, tuple) and len(values) in (2, 3):
+            raise TdsError(
+                f"The axis {name} is a tuple, which could mean a range or single values. "
+                "Write np.linspace(low, high, nodes) for a range, or a list of values."
+            )
+    names = varied_names(system, grid)
+    return {name: checked_axis(name, x) for name, x in zip(names, grid.values(), strict=True)}
 
 
 def _check_memory(shape: tuple[int, ...], quantity: str) -> None:

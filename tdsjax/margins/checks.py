@@ -1,7 +1,7 @@
 """Checks of what users give to the analyses of this package."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.forms import Array
-from tdsjax.model.system import System, check_varied, form_of
-from tdsjax.model.text import canonical_name
+from tdsjax.model.system import System, form_of
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.spectrum.count import Count, count_right_of
 from tdsjax.spectrum.singularities import check_region
@@ -54,23 +53,6 @@ def finite_range(bounds: Any, name: str) -> tuple[float, float]:
             f"The range of {name} is ({low}, {high}). Give finite ends, the lower first."
         )
     return low, high
-
-
-def known_names(names: Iterable[Any], known: Iterable[str]) -> tuple[str, ...]:
-    """The names as a system spells them, so that τ is tau."""
-    spelt, known = [], set(known)
-    for name in names:
-        if not isinstance(name, str):
-            raise TdsError(f'Name one parameter with a string such as "tau", not {name!r}.')
-        spelt.append(name if name in known else canonical_name(name))
-    return tuple(spelt)
-
-
-def varied_names(system: System, names: Iterable[Any]) -> tuple[str, ...]:
-    """The names of real scalar parameters of a system that has values for all others."""
-    spelt = known_names(names, system.parameter_names)
-    check_varied(system, spelt)
-    return spelt
 
 
 def stacked(values: Any, what: str) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.margins.checks import count_at_axis, real_number, varied_names
+from tdsjax.margins.checks import count_at_axis, real_number
 from tdsjax.margins.crossing import Ray
 from tdsjax.margins.family import can_raise_degree, family_of, is_single_delay
 from tdsjax.margins.ray import HORIZON, first_event, reported
-from tdsjax.model.system import System, as_system
+from tdsjax.model.system import System, as_system, varied_names
 
 
 def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tdsjax.margins.checks import count_at_axis, stacked, upper_limit, varied_names
+from tdsjax.margins.checks import count_at_axis, stacked, upper_limit
 from tdsjax.margins.crossing import Ray
 from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import first_event, reported
 from tdsjax.margins.steps import Walked
-from tdsjax.model.system import System, as_system
+from tdsjax.model.system import System, as_system, varied_names
 from tdsjax.model.system import system as make_system
 from tdsjax.numerics.errors import INFINITE, TdsError, is_traced
 

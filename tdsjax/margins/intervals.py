@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete, varied_names
+from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete
 from tdsjax.margins.cover import cover
 from tdsjax.margins.expansion import expand_on
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.isolation import Cluster, isolate, overlapping
 from tdsjax.model.forms import Form
-from tdsjax.model.system import System, as_system, form_of
+from tdsjax.model.system import System, as_system, form_of, varied_names
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable

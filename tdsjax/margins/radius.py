@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 
 from tdsjax.margins.cell import Dual
-from tdsjax.margins.checks import stacked, varied_names
+from tdsjax.margins.checks import stacked
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.ray import HORIZON
 from tdsjax.margins.steps import batch_size, march_patch, work_limit
 from tdsjax.margins.tail import tail_of
 from tdsjax.model.forms import Analytic, Array
-from tdsjax.model.system import System, as_system, form_of
+from tdsjax.model.system import System, as_system, form_of, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified

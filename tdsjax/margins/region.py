@@ -10,19 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.margins.checks import (
-    count_at_axis,
-    finite_range,
-    known_names,
-    require_concrete,
-    stacked,
-    varied_names,
-)
+from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete, stacked
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.growth import grow, holds
 from tdsjax.margins.radius import is_clear_on
 from tdsjax.margins.steps import batch_size
-from tdsjax.model.system import System, as_system, form_of
+from tdsjax.model.system import System, as_system, form_of, known_names, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified

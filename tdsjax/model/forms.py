@@ -52,7 +52,8 @@ class QuasiPolynomial:
         kernels: Empty, or a tuple of distributed-delay factors for each row.
         neutral: Whether a delayed term can have the highest power of s.
         ties: For a neutral form, the integers with delays[j] = sum_a ties[j][a] * base[a], where
-            the base delays vary independently of each other. Empty for a retarded form.
+            the base delays vary independently of each other. Empty for a retarded form, and for a
+            row without the highest power.
     """
 
     coefs: Array

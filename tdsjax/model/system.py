@@ -140,7 +140,7 @@ def _brief(value: Any) -> str:
 
 
 def _by_known_name(values: Mapping[str, Any], known: tuple[str, ...]) -> dict[str, Any]:
-    renamed = {name if name in known else canonical_name(name): x for name, x in values.items()}
+    renamed = dict(zip(known_names(values, known), values.values(), strict=True))
     check_known(renamed, known)
     return renamed
 
@@ -252,6 +252,23 @@ def form_of(system: System, *, expand: bool = True) -> Form:
     """
     structure, inputs = structure_of(system)
     return structure.form(inputs, expand)
+
+
+def known_names(names: Iterable[Any], known: Iterable[str]) -> tuple[str, ...]:
+    """The names as a system spells them, so that τ is tau."""
+    spelt, known = [], set(known)
+    for name in names:
+        if not isinstance(name, str):
+            raise TdsError(f'Name one parameter with a string such as "tau", not {name!r}.')
+        spelt.append(name if name in known else canonical_name(name))
+    return tuple(spelt)
+
+
+def varied_names(system: System, names: Iterable[Any]) -> tuple[str, ...]:
+    """The names of real scalar parameters of a system that has values for all others."""
+    spelt = known_names(names, system.parameter_names)
+    check_varied(system, spelt)
+    return spelt
 
 
 def check_varied(system: System, names: Iterable[str]) -> None:

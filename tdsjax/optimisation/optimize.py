@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.margins.checks import known_names, real_array, real_number, varied_names
+from tdsjax.margins.checks import real_array, real_number
 from tdsjax.margins.delay_margin import delay_margin
 from tdsjax.model.parameters import check_known, is_integer
-from tdsjax.model.system import System, as_system, form_of
+from tdsjax.model.system import System, as_system, form_of, known_names, varied_names
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning, is_traced, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.optimisation.objective import Problem

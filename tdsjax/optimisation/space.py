@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.margins.checks import known_names
 from tdsjax.model.parameters import check_known
-from tdsjax.model.system import System
+from tdsjax.model.system import System, known_names
 from tdsjax.numerics.errors import TdsError
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.model.system import as_system, check_varied, form_of
+from tdsjax.model.system import as_system, form_of, varied_names
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.spectrum.chain import retarded_form
 from tdsjax.spectrum.chain_line import (
@@ -59,7 +59,7 @@ def chain_delay_margin(
     2.4143
     """
     system, links, order = as_system(system), whole_number("links", links, 1), chain_order(order)
-    check_varied(system, [parameter])
+    (parameter,) = varied_names(system, [parameter])
     if is_traced((system, start, step)):
         raise TdsError("chain_delay_margin needs concrete values; tds.delay_margin can be traced.")
     low = start = real_number("start", start)

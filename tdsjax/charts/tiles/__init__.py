@@ -1,14 +1,21 @@
 """The fast chart of a scalar quasi-polynomial: one count certifies a whole tile of nodes."""
 
+from functools import partial
+from operator import call
+
 import numpy as np
 
-from tdsjax.charts.tiles.finish import Finisher
+from tdsjax.charts.tiles.finish import Finisher, roots_at_nodes
 from tdsjax.charts.tiles.pyramid import Pyramid
-from tdsjax.charts.tiles.search import certified_tiles
+from tdsjax.charts.tiles.search import certified_tiles, march_tiles
 from tdsjax.charts.tiles.seeds import seeds
+from tdsjax.charts.tiles.tracks import SLOTS, Discs, discs_from
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.tables import Tables
+from tdsjax.numerics.batching import concurrently
 from tdsjax.spectrum.galerkin import galerkin_roots
+
+_compiled: set[tuple] = set()
 
 
 @np.errstate(all="ignore")
@@ -25,10 +32,28 @@ def tiled_roots(tables: Tables, grid: tuple[int, ...]) -> tuple[np.ndarray, floa
 
 def _certify(tables: Tables, grid: tuple[int, ...], counting: bool) -> Finisher:
     pyramid = Pyramid(tables, grid, _sensitivities(tables, len(grid)))
+    _compile_together(pyramid)
     finisher = Finisher(pyramid, counting)
     for level, tiles in certified_tiles(pyramid, *seeds(pyramid, counting), counting):
         finisher.add(level, tiles)
     return finisher
+
+
+def _compile_together(pyramid: Pyramid) -> None:
+    """On first use, compile the kernels side by side and not each in its turn."""
+    node, nowhere = np.zeros((len(pyramid.grid), 1), int), np.full(1, np.nan)
+    key = (pyramid.shape, len(pyramid.cell_values(node)))
+    if key in _compiled:
+        return
+    _compiled.add(key)
+    disc = Discs(nowhere + 0j, nowhere, nowhere, nowhere)
+    slots = Discs(*(np.tile(array, (SLOTS, 1)) for array in disc))
+    calls = [
+        partial(discs_from, pyramid, 0, node, disc.root),
+        partial(march_tiles, pyramid, 0, node, slots, nowhere),
+        partial(roots_at_nodes, pyramid, node, disc),
+    ]
+    list(concurrently(call, calls))
 
 
 def _sensitivities(tables: Tables, axes: int) -> list[float]:

@@ -13,7 +13,7 @@ from tdsjax.charts.tiles.tracks import Discs, discs_from, joined, select, weight
 from tdsjax.numerics.batching import run_batches, widened
 from tdsjax.numerics.errors import UNDECIDED
 
-_BATCH = 1024
+_BATCH = 2048
 _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
 
 
@@ -53,7 +53,7 @@ class Finisher:
         self._descend()
         by_cell = np.zeros((len(self._tallies[CELL]), 4**CELL), np.int32)
         for cells, discs in self._groups(CELL):
-            shares = self._shares(self._at_nodes(cells, discs).real.T, discs)
+            shares = self._shares(roots_at_nodes(pyramid, cells, discs).real.T, discs)
             by_cell[pyramid.flat(CELL, cells)] += shares.T
         for nodes, discs in self._groups(0):
             self._tallies[0][pyramid.flat(0, nodes)] += self._shares(discs.root.real, discs)
@@ -66,7 +66,7 @@ class Finisher:
         # The maximum of complex numbers goes by the real part, and keeps a NaN.
         by_cell = np.full((len(self._tallies[CELL]), 4**CELL), -np.inf, complex)
         for number, (cells, discs) in enumerate(self._groups(CELL)):
-            places, roots = pyramid.flat(CELL, cells), self._at_nodes(cells, discs)
+            places, roots = pyramid.flat(CELL, cells), roots_at_nodes(pyramid, cells, discs)
             by_cell[places] = np.maximum(by_cell[places], roots) if number else roots
             error = max(error, _error_near_axis(discs))
         roots = pyramid.on_grid(by_cell)
@@ -115,21 +115,22 @@ class Finisher:
         self._tallies[to][self._pyramid.flat(to, index[:, ~is_same])] += _LOST
         self._queue(to, select(_Candidates(index, above.slot[parents], discs), is_same))
 
-    def _at_nodes(self, cells: np.ndarray, discs: Discs) -> np.ndarray:
-        pyramid = self._pyramid
-        return run_batches(
-            partial(kernels.nodes, pyramid.shape),
-            (pyramid.cell_values(cells), discs.root, discs.outer),
-            pyramid.entries,
-            batch=widened(_BATCH // 4, 256 * len(pyramid.entries.fixed)),
-            axis=0,
-        )
-
     def _total(self) -> np.ndarray:
         total = self._tallies[-1]
         for level in reversed(range(1, LEVELS)):
             total = self._pyramid.pushed_down(level, total) + self._tallies[level - 1]
         return total.reshape(self._pyramid.grid)
+
+
+def roots_at_nodes(pyramid: Pyramid, cells: np.ndarray, discs: Discs) -> np.ndarray:
+    """The root in each cell's disc at the cell's nodes, a row for each cell."""
+    return run_batches(
+        partial(kernels.nodes, pyramid.shape),
+        (pyramid.cell_values(cells), discs.root, discs.outer),
+        pyramid.entries,
+        batch=widened(_BATCH, 256 * len(pyramid.entries.fixed)),
+        axis=0,
+    )
 
 
 def _error_near_axis(discs: Discs) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.numerics.pairs import Pair
+from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum.continuation import continue_roots
 from tdsjax.spectrum.family import SETTLED, Family, clear_line, locate
 from tdsjax.spectrum.terms import Terms, derivatives, terms_of
@@ -101,10 +101,13 @@ def nodes(shape: Shape, lanes: tuple, entries: Entries) -> jax.Array:
         step = jax.vmap(halley_step, -1)(terms, s)
         return s + step, step.norm2() / (SETTLED * outer) ** 2, steps + 1
 
+    # The first step only predicts, so it can be in float32, in which most GPUs are far faster.
+    rough = jax.vmap(halley_step, -1)(*jax.tree.map(lambda x: x.astype("float32"), (terms, start)))
+    predicted = choose(rough.norm2() < outer**2, start + rough, start)
     root, unrest, _ = lax.while_loop(
         lambda state: (state[1] > 1).any() & (state[2] < _MAX_NODE_STEPS),
         iterate,
-        (start, jnp.full(cells * size, jnp.inf), 0),
+        (predicted, jnp.full(cells * size, jnp.inf), 0),
     )
     is_found = (unrest <= 1) & ((root - start).norm2() < (0.95 * outer) ** 2)
     return jnp.where(is_found, root.joined(), jnp.nan).reshape(cells, size)

@@ -43,7 +43,7 @@ def certified_tiles(
             if not is_ready.any():
                 break
             index, discs, sigma = select((index, discs, sigma), is_ready)
-            count, *band = _march(pyramid, level, index, discs, sigma)
+            count, *band = march_tiles(pyramid, level, index, discs, sigma)
             is_right = (discs.outer > 0) & (discs.root.real > sigma)
             others = count - (weights(pyramid, discs.root) * is_right).sum(axis=0)
             is_sure = others >= 0 if counting else others == 0
@@ -86,9 +86,10 @@ def _is_ready(discs: Discs, sigma: np.ndarray, counting: bool) -> np.ndarray:
     return np.isfinite(sigma) & ~(reaches & (discs.outer == 0)).any(axis=0) & ~reaches[-1]
 
 
-def _march(
+def march_tiles(
     pyramid: Pyramid, level: int, index: np.ndarray, discs: Discs, sigma: np.ndarray
 ) -> tuple[np.ndarray, ...]:
+    """The count right of each tile's line, and the two ends of a band for more guesses."""
     square = np.nan_to_num(discs.outer**2 - (discs.root.real - sigma) ** 2)
     half_chord, middle = np.sqrt(np.maximum(square, 0.0)), np.nan_to_num(discs.root.imag)
     return run_batches(

@@ -13,7 +13,7 @@ from tdsjax.numerics.batching import run_batches, widened
 SLOTS = 8
 """The most roots that one tile tracks."""
 
-_BATCH = 1024
+_BATCH = 4096
 _Tree = TypeVar("_Tree")
 
 

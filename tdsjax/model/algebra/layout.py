@@ -63,6 +63,10 @@ class Layout:
         self.ties = ties_of([row.delay for row in rows]) if self.neutral else ()
         if self.neutral and not self.ties:
             self.ties = ((0,),) * len(rows)
+        # Only the delays of the highest power move a chain.
+        self.ties = tuple(
+            tie if j == 0 or degree in rows[j].coefs else () for j, tie in enumerate(self.ties)
+        )
         if self.leading.is_zero or (self.shape and not is_invertible(self.leading)):
             raise NotQuasiPolynomial
         for row in rows:

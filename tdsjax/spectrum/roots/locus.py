@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tdsjax.model.forms import Form
-from tdsjax.model.system import as_system, check_varied, form_of
+from tdsjax.model.system import as_system, form_of, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
@@ -91,9 +91,7 @@ def track_roots(
     if n is None and right_of is None and region is None:
         n = _DEFAULT_ROOTS
     choice, system = checked_choice(region, right_of, n), as_system(system)
-    if not isinstance(parameter, str):
-        raise TdsError(f"parameter must be the name of one parameter, but it is {parameter!r}")
-    check_varied(system, [parameter])
+    (parameter,) = varied_names(system, [parameter])
     values = _checked_values(values, parameter)
     for extreme in (values.min(), values.max()):
         form_of(system.at(**{parameter: extreme}))

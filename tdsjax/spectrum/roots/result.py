@@ -1,6 +1,7 @@
 """``tds.roots`` and its result."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +39,9 @@ class Roots(Plottable):
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __iter__(self) -> Iterator[complex]:
+        return iter(self.values)
 
     def __repr__(self) -> str:
         shown = [
