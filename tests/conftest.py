@@ -8,6 +8,13 @@ from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
 
+QUICK_TO_COMPILE = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+]
+if jax.__version_info__ < (0, 11):
+    QUICK_TO_COMPILE.append("--xla_cpu_use_fusion_emitters=false")
+
 # The first example of a property compiles, so no example can have a deadline.
 settings.register_profile(
     "seeded",
@@ -21,7 +28,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Most of the suite's time is compilation, so workers and child processes share one cache."""
+    """Most of the suite's time is compilation: optimise less, and let processes share a cache."""
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE))
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.mkdtemp(prefix="tdsjax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

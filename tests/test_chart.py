@@ -11,13 +11,20 @@ from scipy.special import lambertw
 
 import tdsjax as tds
 from tdsjax import examples
-from tdsjax.charts import sweep
+from tdsjax.charts import block, sweep
 
 # [i, j, abscissa, unstable roots] on 2000 x 2000 grids, by Chebyshev collocation and Newton.
 REFERENCE = json.loads((Path(__file__).parent / "data" / "chart_nodes.json").read_text())
 FIRST_ORDER = "s + a + b exp(-s tau)"
 SECOND_ORDER = "s^2 + a s + b + (c s + d) exp(-s tau1) + (g s + h) exp(-s tau2)"
 BRANCHES = np.arange(-80, 81)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def tiles_on_small_grids_too():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(block, "FEWEST_TILED", 1)
+        yield
 
 
 def lambert_roots(a, b, tau, branches=BRANCHES):
@@ -195,7 +202,9 @@ def test_a_fractional_system_is_flagged():
     assert counts.unstable.tolist() == [0, 2]
 
 
-def test_blocks_do_not_change_the_answer(monkeypatch):
+@pytest.mark.parametrize("fewest_tiled", [1, 150, 1000])
+def test_blocks_and_tiles_do_not_change_the_answer(monkeypatch, fewest_tiled):
+    monkeypatch.setattr(block, "FEWEST_TILED", fewest_tiled)
     monkeypatch.setattr(sweep, "BLOCK_NODES", 200)
     assert_lambert({"b": np.linspace(-2, 3, 32), "tau": np.linspace(0.1, 4, 43)}, a=0.3)
 

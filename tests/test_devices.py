@@ -42,9 +42,8 @@ tds.chart(tds.system("s + 0.3 + b exp(-s tau)"), grid).save(sys.argv[1] + "/absc
 """
 
 
-def run(script, folder, flags=""):
-    flags = f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags}
+def run(script, folder, **settings):
+    env = os.environ | {"JAX_PLATFORMS": "cpu"} | settings
     subprocess.run([sys.executable, "-c", script, str(folder)], env=env, check=True)
 
 
@@ -96,7 +95,8 @@ def test_the_cuda_path_on_the_cpu(tmp_path):
 
 
 def test_four_devices_give_the_same_charts_as_one(tmp_path):
-    run(SAVE_CHARTS, tmp_path, "--xla_force_host_platform_device_count=4")
+    # This also replaces the suite's quick compiler flags by those that users get.
+    run(SAVE_CHARTS, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4")
     plant = tds.system("s + 0.3 + b exp(-s tau)")
     chart, spread = tds.chart(plant, GRID), tds.load(tmp_path / "abscissa.npz")
     np.testing.assert_allclose(spread.abscissa, chart.abscissa, rtol=0, atol=1e-12)

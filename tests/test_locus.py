@@ -92,7 +92,7 @@ def test_a_chain_that_hides_the_rightmost_roots_is_flagged():
     ("parameter", "values", "options", "cause"),
     [
         ("gain", (0, 1), {}, "gain"),
-        (["k"], (0, 1), {}, "name of one parameter"),
+        (["k"], (0, 1), {}, "Name one parameter"),
         ("k", [], {}, "flat array"),
         ("k", [[1, 2]], {}, "flat array"),
         ("k", (0, np.inf), {}, "finite"),

@@ -1,5 +1,6 @@
 """The arrays of one block of a chart."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,13 @@ from tdsjax.charts.hosts import Fields
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.tiles import tiled_counts, tiled_roots
 from tdsjax.model.system import System
+from tdsjax.model.tables import Tables
 from tdsjax.numerics.errors import UNDECIDED
 
 Axes = dict[str, np.ndarray]
+
+FEWEST_TILED = 2**13
+"""Fewer nodes are solved one by one sooner than the tiles' kernels compile."""
 
 _AGREEMENT = 1e-8  # of a raw estimate with the certified root, relative to the root
 
@@ -20,8 +25,8 @@ def count_fields(system: System, axes: Axes) -> Fields:
     """The number of unstable roots at each node."""
     nodes = Nodes(system, axes)
     unstable = np.full(nodes.shape, UNDECIDED, np.int32)
-    if nodes.tables is not None and nodes.has_tiles:
-        unstable = tiled_counts(nodes.tables, nodes.shape)
+    if tables := _tables_to_tile(nodes):
+        unstable = tiled_counts(tables, nodes.shape)
     fields = {"unstable": unstable, "certified": unstable >= 0, "stable": unstable == 0}
     if (left := np.flatnonzero(unstable < 0)).size:
         count = nodes.count(left)
@@ -35,9 +40,9 @@ def count_fields(system: System, axes: Axes) -> Fields:
 def abscissa_fields(system: System, axes: Axes) -> Fields:
     """The rightmost root at each node, by continuation."""
     nodes = Nodes(system, axes)
-    if nodes.tables is None or not nodes.has_tiles:
+    if not (tables := _tables_to_tile(nodes)):
         return _root_fields(nodes, *nodes.rightmost_everywhere())
-    roots, error = tiled_roots(nodes.tables, nodes.shape)
+    roots, error = tiled_roots(tables, nodes.shape)
     certified = ~np.isnan(roots.real)
     if (left := np.flatnonzero(~certified)).size:
         found = nodes.rightmost(left, np.full(len(left), np.nan, complex))
@@ -74,6 +79,10 @@ def in_any_order(solve: Callable[[System, Axes], Fields], system: System, axes: 
     fields = solve(system, {name: np.sort(axis) for name, axis in axes.items()})
     ranks = np.ix_(*(axis.argsort().argsort() for axis in axes.values()))
     return {name: array[ranks] for name, array in fields.items()}
+
+
+def _tables_to_tile(nodes: Nodes) -> Tables | None:
+    return nodes.tables if nodes.has_tiles and math.prod(nodes.shape) >= FEWEST_TILED else None
 
 
 def _root_fields(nodes: Nodes, roots: Any, certified: Any, error: Any) -> Fields:

@@ -14,6 +14,7 @@ from tdsjax.model.forms import Form
 from tdsjax.model.system import System
 from tdsjax.model.tables import tabulate
 from tdsjax.numerics.batching import run_batches, widened
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
 from tdsjax.spectrum.count import Count, count_right_of, is_valid
 from tdsjax.spectrum.kinds import evaluator_of
@@ -34,7 +35,7 @@ class Found(NamedTuple):
     error: np.ndarray
 
 
-@jax.jit
+@quick_jit
 def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
     """The search from a guess in each lane, cut short after ``rounds`` sweeps."""
 
@@ -48,7 +49,7 @@ def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightm
     return jax.vmap(search)(*lanes)
 
 
-@jax.jit
+@quick_jit
 def count_kernel(forms: Form) -> Count:
     """The count of unstable roots in each lane."""
     return jax.vmap(lambda form: count_right_of(form, jnp.zeros(())))(forms)

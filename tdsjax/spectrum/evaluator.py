@@ -16,9 +16,7 @@ class Sweep(NamedTuple):
 
     count: jax.Array  # int32: roots right of the line, with multiplicity, or UNDECIDED
     blocked: jax.Array  # the line meets a root, to within rounding; the count is then UNDECIDED
-    hints: (
-        jax.Array
-    )  # complex (2,): guesses at the rightmost root; the second is the one met, if any
+    hints: jax.Array  # two guesses at the rightmost root; the second is the one met, if any
 
 
 class Turn(NamedTuple):
