@@ -1,11 +1,10 @@
 """Certified 2000 x 2000 charts beside tdscontrol, and beside one Newton step per node."""
 
 import resource
-import sys
 
 import jax
 import numpy as np
-from common import best_of, print_table, timed
+from common import best_of, gigabytes, print_table, timed
 from peer import RIGHT_OF, peer_chart
 
 import tdsjax as tds
@@ -60,15 +59,16 @@ def measure(name):
 
 
 def main():
-    rows, gains = zip(*map(measure, COMPARED + OTHERS), strict=True)
+    results = [measure(name) for name in COMPARED]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    rows, gains = zip(*results, *map(measure, OTHERS), strict=True)
     header = ["workload", "certified", "first call", "warm", "warm counts", "Newton steps a node"]
     print_table([*header, "tdscontrol", "gain", "gain, counts"], rows)
     if gains := [pair for pair in gains if pair]:
         print(
             "Geometric mean gain: {:.0f}x, counts {:.0f}x.".format(*np.exp(np.log(gains).mean(0)))
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(f"Peak memory: {peak / (1e9 if sys.platform == 'darwin' else 1e9 / 1024):.2f} GB.\n")
+    print(f"Peak memory over the first four: {gigabytes(peak):.2f} GB.\n")
 
 
 if __name__ == "__main__":

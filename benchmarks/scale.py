@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from common import best_of, print_table, timed
+from common import best_of, gigabytes, print_table, timed
 from peer import peer_chart
 
 import tdsjax as tds
@@ -23,7 +23,7 @@ def command(folder, *arguments):
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             raise RuntimeError(f"{' '.join(line)} failed")
-        return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+        return gigabytes(usage.ru_maxrss)
 
     peak, seconds = timed(run)
     return seconds, peak

@@ -14,7 +14,8 @@ MAX_STEPS = 2_000_000
 class Sweep(NamedTuple):
     """What a march along a whole vertical line found."""
 
-    count: jax.Array  # int32: roots right of the line, with multiplicity, or UNDECIDED
+    # int32: roots right of the line, with multiplicity, or UNDECIDED
+    count: jax.Array  # type: ignore[assignment]
     blocked: jax.Array  # the line meets a root, to within rounding; the count is then UNDECIDED
     hints: jax.Array  # two guesses at the rightmost root; the second is the one met, if any
 

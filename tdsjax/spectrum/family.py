@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum.march import Sample, march
 from tdsjax.spectrum.newton import parabola_step
@@ -110,7 +111,8 @@ def locate(family: Family, guess: Pair) -> Disc:
 
     noise, change, third = bounds_within(jnp.zeros(()))
     trial = jnp.minimum(slope / curvature, jnp.sqrt(slope / third))
-    trial = jnp.minimum(jnp.minimum(trial, _WIDEST_DISC / delay), 1e12 * noise / slope + abs(root))
+    ample = 1e3 * abs(root) + 10 * noise / (EPSILON * slope)  # nothing else limits a linear f
+    trial = jnp.minimum(jnp.minimum(trial, _WIDEST_DISC / delay), ample)
     far_noise, far_change, third = bounds_within(trial)
     # Both bounds are convex in the radius, so they lie below their chords.
     level = value + noise + change

@@ -1,7 +1,6 @@
 """The fast chart of a scalar quasi-polynomial: one count certifies a whole tile of nodes."""
 
 from functools import partial
-from operator import call
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def _compile_together(pyramid: Pyramid) -> None:
         partial(march_tiles, pyramid, 0, node, slots, nowhere),
         partial(roots_at_nodes, pyramid, node, disc),
     ]
-    list(concurrently(call, calls))
+    list(concurrently(lambda call: call(), calls))
 
 
 def _sensitivities(tables: Tables, axes: int) -> list[float]:

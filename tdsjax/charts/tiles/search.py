@@ -1,6 +1,6 @@
 """Splitting tiles until a count shows, for each, that only its tracked roots matter."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,8 +12,10 @@ from tdsjax.charts.tiles.tracks import Discs, joined, select, track, weights
 from tdsjax.numerics.batching import run_batches, widened
 
 _BATCH = 256
+_TILES_AT_ONCE = 2**15
 _ATTEMPTS = 3
-_COMB = np.linspace(0.0, 1.0, 13)[:, None]
+_ACROSS_BAND = np.linspace(0.0, 1.0, 7)[:, None]
+_NEARBY_TURNS = np.array([-2.0, -1.0, 1.0, 2.0])[:, None]
 
 
 class Certified(NamedTuple):
@@ -32,42 +34,48 @@ def certified_tiles(
     A count chart's line is the imaginary axis. An abscissa chart's lies just left of where the
     rightmost tracked root can go, and no other root may lie right of it.
     """
-    index = pyramid.all_tiles(top)
-    for level in range(top, -1, -1):
-        unsettled = []
-        discs = track(pyramid, level, index, guesses, counting)
-        for attempts_left in reversed(range(_ATTEMPTS)):
-            sigma = np.zeros(index.shape[1]) if counting else _line_below(discs)
-            is_ready = _is_ready(discs, sigma, counting)
-            unsettled.append(select((index, discs), ~is_ready))
-            if not is_ready.any():
-                break
-            index, discs, sigma = select((index, discs, sigma), is_ready)
-            count, *band = march_tiles(pyramid, level, index, discs, sigma)
-            is_right = (discs.outer > 0) & (discs.root.real > sigma)
-            others = count - (weights(pyramid, discs.root) * is_right).sum(axis=0)
-            is_sure = others >= 0 if counting else others == 0
-            is_sure &= ~((discs.outer > 0) & (np.abs(discs.root.real - sigma) <= discs.error)).any(
-                0
-            )
-            yield level, select(Certified(index, discs, others), is_sure)
+    pending = [(top, pyramid.all_tiles(top), guesses)]
+    while pending:
+        level, index, guesses = pending.pop()
+        index, discs = yield from _certify_level(pyramid, level, index, guesses, counting)
+        if level and index.size:
+            children, parents = pyramid.descendants(level, index, level - 1)
+            guesses = _bequest(discs, counting)
+            for start in range(0, len(parents), _TILES_AT_ONCE):
+                part = slice(start, start + _TILES_AT_ONCE)
+                pending.append((level - 1, children[:, part], guesses[:, parents[part]]))
 
-            index, before, sigma, band = select((index, discs, sigma, band), ~is_sure)
-            if is_sure.all():
-                break
-            comb = _comb(pyramid, level, index, sigma, *band)
-            discs = track(pyramid, level, index, np.concatenate([before.root, comb]), counting)
-            change = np.abs(np.nan_to_num(discs.root) - np.nan_to_num(before.root))
-            is_new = (change > 1e-6 * np.abs(np.nan_to_num(discs.root))).any(0) & (
-                attempts_left > 0
-            )
-            unsettled.append(select((index, discs), ~is_new))
-            index, discs = select((index, discs), is_new)
-        index, discs = joined(unsettled)
-        if not (level and index.size):
-            return
-        index, parents = pyramid.descendants(level, index, level - 1)
-        guesses = _bequest(discs, counting)[:, parents]
+
+def _certify_level(
+    pyramid: Pyramid, level: int, index: np.ndarray, guesses: np.ndarray, counting: bool
+) -> Generator[tuple[int, Certified], None, tuple[np.ndarray, Discs]]:
+    """Yield the tiles that can be certified whole, and return the others."""
+    unsettled = []
+    discs = track(pyramid, level, index, guesses, counting)
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        sigma = np.zeros(index.shape[1]) if counting else _line_below(discs)
+        is_ready = _is_ready(discs, sigma, counting)
+        unsettled.append(select((index, discs), ~is_ready))
+        if not is_ready.any():
+            break
+        index, discs, sigma = select((index, discs, sigma), is_ready)
+        count, *band = march_tiles(pyramid, level, index, discs, sigma)
+        holds, offset = discs.outer > 0, discs.root.real - sigma
+        others = count - (weights(pyramid, discs.root) * (holds & (offset > 0))).sum(axis=0)
+        is_sure = others >= 0 if counting else others == 0
+        is_sure &= ~(holds & (np.abs(offset) <= discs.error)).any(axis=0)
+        yield level, select(Certified(index, discs, others), is_sure)
+        if is_sure.all():
+            break
+
+        index, before, sigma, band = select((index, discs.root, sigma, band), ~is_sure)
+        comb = _comb(pyramid, level, index, sigma, *band)
+        discs = track(pyramid, level, index, np.concatenate([before, comb]), counting)
+        is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
+        is_retried = ~is_same & (attempts_left > 0)
+        unsettled.append(select((index, discs), ~is_retried))
+        index, discs = select((index, discs), is_retried)
+    return joined(unsettled)
 
 
 def _line_below(discs: Discs) -> np.ndarray:
@@ -108,10 +116,11 @@ def _comb(
     low: np.ndarray,
     high: np.ndarray,
 ) -> np.ndarray:
-    """Guesses along the line, over at least two turns of the longest delay on either side."""
-    delay = pyramid.centres(level, index).delays.max(axis=-1)
-    half_width = np.maximum(0.5 * (high - low), 4 * np.pi / np.where(delay > 0, delay, np.inf))
-    return sigma + 1j * (0.5 * (low + high) + half_width * (2 * _COMB - 1))
+    """Guesses across the band, at the next roots of a chain, and on the real axis."""
+    spacing = 2 * np.pi / pyramid.centres(level, index).delays.max(axis=-1)
+    across = np.where((high > low) | (_ACROSS_BAND == 0), low + (high - low) * _ACROSS_BAND, np.nan)
+    heights = np.concatenate([across, 0.5 * (low + high) + spacing * _NEARBY_TURNS])
+    return np.concatenate([sigma + 1j * heights, [sigma, sigma + np.abs(high)]])
 
 
 def _bequest(discs: Discs, counting: bool) -> np.ndarray:

@@ -25,7 +25,7 @@ def first_cells(low: Any, high: Any, count: int) -> jax.Array:
     dimension = len(low)
     sides = 2 ** np.bincount(np.arange(count.bit_length() - 1) % dimension, minlength=dimension)
     half = (high - low) / (2 * sides)
-    centres = low + (2 * np.indices(sides).reshape(dimension, -1).T + 1) * half
+    centres = low + (2 * np.indices(tuple(sides)).reshape(dimension, -1).T + 1) * half
     return jnp.stack(jnp.broadcast_arrays(centres, half), axis=1)
 
 
