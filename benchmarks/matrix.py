@@ -26,7 +26,12 @@ def ours(matrices: list[np.ndarray]) -> float:
 def peer(matrices: list[np.ndarray]) -> float:
     import tdcpy
 
-    return float(tdcpy.spectral_abscissa(tdcpy.RDDE(np.stack(matrices, axis=2), np.arange(2.0))))
+    system = tdcpy.RDDE(np.stack(matrices, axis=2), np.arange(2.0))
+    try:
+        with np.errstate(all="ignore"):
+            return float(tdcpy.spectral_abscissa(system))
+    except ValueError:  # it overflows on some stiff systems
+        return float("nan")
 
 
 def main() -> None:
@@ -43,7 +48,10 @@ def main() -> None:
         value, warm = best_of(lambda matrices=matrices: ours(matrices), 3)
         other, theirs = timed(lambda matrices=matrices: peer(matrices))
         times = [f"{seconds:.3g} s" for seconds in (first, warm, theirs)]
-        rows.append([name, compiled, *times, f"{theirs / warm:.1f}x", f"{abs(value - other):.0e}"])
+        verdict = [f"{theirs / warm:.1f}x", f"{abs(value - other):.0e}"]
+        rows.append(
+            [name, compiled, *times, *(["", "tdcpy fails"] if np.isnan(other) else verdict)]
+        )
     header = [
         "system, states",
         "compilations",
