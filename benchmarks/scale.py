@@ -11,6 +11,8 @@ from peer import peer_chart
 import tdsjax as tds
 from tdsjax import examples
 
+PLOT, SAVE = "--plot=chart.png", "--save=chart.npz"
+
 
 def command(folder, *arguments):
     """The seconds and the peak gigabytes of `tdsjax chart`, with its cache in the folder."""
@@ -36,10 +38,10 @@ def varied(nodes):
 def main():
     example = examples.five_delays
     with tempfile.TemporaryDirectory() as folder:
-        plotted = [*varied(2000), "--plot=chart.png"]
         runs = {
-            "2000 x 2000 with a plot, empty cache": command(folder, *plotted),
-            "2000 x 2000 with a plot, warm cache": command(folder, *plotted),
+            "2000 x 2000 with a plot, empty cache": command(folder, *varied(2000), PLOT),
+            "2000 x 2000 with a plot, warm cache": command(folder, *varied(2000), PLOT),
+            "2000 x 2000 saved as .npz, warm cache": command(folder, *varied(2000), SAVE),
             "10,000 x 10,000 to a store": command(folder, *varied(10_000), "--store=sweep.zarr"),
         }
     peer = peer_chart(example, 2000)
@@ -50,8 +52,10 @@ def main():
             f"{peak:.2f} GB",
             f"{peer[0] * scale / seconds:.0f}x" if peer else "",
         ]
-        for (name, (seconds, peak)), scale in zip(runs.items(), (1, 1, 25), strict=True)
+        for (name, (seconds, peak)), scale in zip(runs.items(), (1, 1, 1, 25), strict=True)
     ]
+    if peer:
+        print(f"tdscontrol would take {peer[0]:.0f} s for 2000 x 2000.\n")
     print_table(["five_delays, whole process", "time", "peak memory", "gain on tdscontrol"], rows)
 
     rows = []

@@ -50,9 +50,10 @@ def run(script, folder, **settings):
 def hot_kernels():
     shape, entries = kernels.Shape(2, 2, True, False), kernels.Entries(np.ones(6), np.ones(6, int))
     pair, lane, chords = np.ones((2, 8)), np.ones(8), np.ones((8, 8))
+    cells = ((chords, chords), chords + 0j, lane + 0j, lane)
     yield "discs", lambda: kernels.discs(shape, (pair, pair, lane + 0j), entries)
     yield "lines", lambda: kernels.lines(shape, (pair, pair, lane, chords, chords), entries)
-    yield "nodes", lambda: kernels.nodes(shape, ((chords, chords), lane + 0j, lane), entries)
+    yield "nodes", lambda: kernels.nodes(shape, cells, entries, True)
     plants = {
         "scalar": lambda: examples.two_delays.system,
         "neutral": lambda: examples.pekar_neutral.system,
@@ -75,7 +76,7 @@ def hot_kernels():
 @pytest.mark.parametrize("call", [pytest.param(call, id=name) for name, call in hot_kernels()])
 def test_kernels_lower_for_cuda_with_no_call_to_the_host(call):
     text = jax.jit(call).trace().lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text and "stablehlo.cosine" in text
+    assert "stablehlo.cosine" in text
     targets = set(re.findall(r"custom_call @(\w+)", text))
     assert not [name for name in targets if re.search("callback|eig|geev|lapack", name)]
 

@@ -23,10 +23,12 @@ def quick_options() -> dict[str, Any]:
     return options
 
 
-def quick_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def quick_jit(
+    function: Callable[_Arguments, _Result], **settings: Any
+) -> Callable[_Arguments, _Result]:
     """``jax.jit``, with options that shorten the first call wherever JAX allows options."""
-    nested = jax.jit(function)
-    outermost = cache(lambda: jax.jit(function, compiler_options=quick_options()))
+    nested = jax.jit(function, **settings)
+    outermost = cache(lambda: jax.jit(function, compiler_options=quick_options(), **settings))
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

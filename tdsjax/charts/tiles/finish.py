@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tdsjax.numerics.batching import run_batches, widened
 from tdsjax.numerics.errors import UNDECIDED
 
 _BATCH = 2048
+_MOST_CORRECTIONS = 4
 _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
 
 
@@ -123,14 +124,27 @@ class Finisher:
 
 
 def roots_at_nodes(pyramid: Pyramid, cells: np.ndarray, discs: Discs) -> np.ndarray:
-    """The root in each cell's disc at the cell's nodes, a row for each cell."""
-    return run_batches(
-        partial(kernels.nodes, pyramid.shape),
-        (pyramid.cell_values(cells), discs.root, discs.outer),
-        pyramid.entries,
-        batch=widened(_BATCH, 256 * len(pyramid.entries.fixed)),
-        axis=0,
-    )
+    """The root in each cell's disc at the cell's nodes, a row for each cell; NaN if not found."""
+
+    def step(which: Any, guesses: np.ndarray, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
+        return run_batches(
+            partial(kernels.nodes, pyramid.shape),
+            (pyramid.cell_values(cells[:, which]), guesses, discs.root[which], discs.outer[which]),
+            pyramid.entries,
+            np.bool_(predicts),
+            batch=widened(_BATCH, 256 * len(pyramid.entries.fixed)),
+            axis=0,
+        )
+
+    centres = np.broadcast_to(discs.root[:, None], (len(discs.root), 4**CELL))
+    roots, is_settled = step(slice(None), centres, True)
+    moving = np.flatnonzero(~is_settled)
+    for _ in range(_MOST_CORRECTIONS):
+        if moving.size:
+            roots[moving], is_settled = step(moving, roots[moving], False)
+            moving = moving[~is_settled]
+    roots[moving] = np.nan
+    return roots
 
 
 def _error_near_axis(discs: Discs) -> float:

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.spectrum.continuation import continue_roots
 from tdsjax.spectrum.family import SETTLED, Family, clear_line, locate
 from tdsjax.spectrum.terms import Terms, derivatives, terms_of
 
-_MAX_NODE_STEPS = 6
 _MAX_CARRYING_STEPS = 12
 
 
@@ -74,7 +73,7 @@ def discs(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]
     return found.root.joined(), found.inner, found.outer, found.error
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def lines(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]:
     """The count right of each tile's line, and a band of frequencies for more roots."""
     centre, spread, sigma, enter, leave = lanes
@@ -83,31 +82,33 @@ def lines(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]
 
 
 @partial(jax.jit, static_argnums=0)
-def nodes(shape: Shape, lanes: tuple, entries: Entries) -> jax.Array:
-    """The root in a cell's disc at each of its nodes, by Halley's method; NaN if not found."""
-    varying, centre, outer = lanes
-    cells, size = varying[0].shape
-    terms = _terms(shape, *entries, jnp.stack(varying).reshape(len(varying), -1))
-    start, outer = Pair.of(jnp.repeat(centre, size)), jnp.repeat(outer, size)
+def nodes(
+    shape: Shape, lanes: tuple, entries: Entries, predicts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Halley's step at each node of a cell; also whether all of the cell's nodes have settled.
 
+    A root that leaves the cell's disc is NaN.
+    """
+    varying, guesses, centre, outer = lanes
+    cells, size = guesses.shape
+    terms = _terms(shape, *entries, jnp.stack(varying).reshape(len(varying), -1))
+    start, outer = Pair.of(guesses.ravel()), jnp.repeat(outer, size)
+
+    @partial(jax.vmap, in_axes=-1)
     def halley_step(terms: Terms, s: Pair) -> Pair:
         value, slope, curvature = derivatives(terms, s, 2)[0]
         inverse = slope.conj() / slope.norm2()
         newton = value * inverse
         return -newton / (1.0 - newton * curvature * inverse * 0.5)
 
-    def iterate(state: tuple) -> tuple:
-        s, _, steps = state
-        step = jax.vmap(halley_step, -1)(terms, s)
-        return s + step, step.norm2() / (SETTLED * outer) ** 2, steps + 1
-
-    # The first step only predicts, so it can be in float32, in which most GPUs are far faster.
-    rough = jax.vmap(halley_step, -1)(*jax.tree.map(lambda x: x.astype("float32"), (terms, start)))
-    predicted = choose(rough.norm2() < outer**2, start + rough, start)
-    root, unrest, _ = lax.while_loop(
-        lambda state: (state[1] > 1).any() & (state[2] < _MAX_NODE_STEPS),
-        iterate,
-        (predicted, jnp.full(cells * size, jnp.inf), 0),
+    # A step that only predicts can be in float32, in which most GPUs are far faster.
+    rough = halley_step(*jax.tree.map(lambda x: x.astype("float32"), (terms, start)))
+    start = choose(predicts & (rough.norm2() < outer**2), start + rough, start)
+    step = halley_step(terms, start)
+    root = start + step
+    is_inside = (root - Pair.of(jnp.repeat(centre, size))).norm2() < (0.95 * outer) ** 2
+    is_settled = step.norm2() <= (SETTLED * outer) ** 2
+    return (
+        jnp.where(is_inside, root.joined(), jnp.nan).reshape(cells, size),
+        is_settled.reshape(cells, size).all(axis=1),
     )
-    is_found = (unrest <= 1) & ((root - start).norm2() < (0.95 * outer) ** 2)
-    return jnp.where(is_found, root.joined(), jnp.nan).reshape(cells, size)
