@@ -2,7 +2,7 @@
 
 import sys
 
-from tdsjax.front.cli import program
+from tdsjax.front.cli import main
 
 if __name__ == "__main__":
-    sys.exit(program())
+    sys.exit(main())

@@ -4,7 +4,6 @@ import argparse
 import atexit
 import gc
 import logging
-import gc
 import os
 import re
 import sys
@@ -30,16 +29,6 @@ _IN_SHELL_TERMS = {
     r"\buse region=": "use --region",
     r"\bstore=(['\"])(\S+?)\1": r"--store \2",
 }
-
-
-def program() -> int:
-    """The whole process of one command."""
-    # Searching JAX's many lasting objects for garbage, also at exit, would take about a second.
-    gc.freeze()
-    gc.set_threshold(100_000)
-    status = main()
-    gc.freeze()
-    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
