@@ -1,5 +1,6 @@
 """The fast chart of a scalar quasi-polynomial: one count certifies a whole tile of nodes."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -47,7 +48,7 @@ def _compile_together(pyramid: Pyramid) -> None:
     _compiled.add(key)
     disc = Discs(nowhere + 0j, nowhere, nowhere, nowhere)
     slots = Discs(*(np.tile(array, (SLOTS, 1)) for array in disc))
-    calls = [
+    calls: list[Callable[[], object]] = [
         partial(discs_from, pyramid, 0, node, disc.root),
         partial(march_tiles, pyramid, 0, node, slots, nowhere),
         partial(roots_at_nodes, pyramid, node, disc),
