@@ -14,8 +14,9 @@ from tdsjax.model.constructors import delay_list
 from tdsjax.model.definition import Definition
 from tdsjax.model.equilibria import ROUNDING, tdsjax_equilibrium
 from tdsjax.model.parameters import as_number, check_known, name_of, signature_of, slot_of
+from tdsjax.model.reading.interpreter import NotFinite
 from tdsjax.model.reading.tracing import expressions, trace
-from tdsjax.model.structure import Slot, Structure
+from tdsjax.model.structure import NO_EQUILIBRIUM, Slot, Structure
 from tdsjax.model.system import System, as_system, form_of, from_definition, structure_of
 from tdsjax.numerics.errors import TdsError, is_traced
 
@@ -177,6 +178,9 @@ class _Equation:
                 )
             return result if x.ndim else result[0, 0]
 
-        structure, captured = trace(characteristic, slots, fixed)
+        try:
+            structure, captured = trace(characteristic, slots, fixed)
+        except NotFinite:
+            raise TdsError(f"A coefficient is NaN or infinite. {NO_EQUILIBRIUM}") from None
         structure.equilibrium = locate
         return structure, captured

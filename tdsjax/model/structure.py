@@ -23,6 +23,11 @@ from tdsjax.model.kernels import kernel_value
 from tdsjax.model.validation import check_values
 from tdsjax.numerics.errors import TdsError, is_traced
 
+NO_EQUILIBRIUM = (
+    "No equilibrium was found there, or the equation is not differentiable at it. "
+    "Give a closer guess, or keep to parameters for which that equilibrium exists."
+)
+
 
 class Slot(NamedTuple):
     """The type of a parameter."""
@@ -86,10 +91,7 @@ class Structure:
     def nan_advice(self) -> str:
         if self.equilibrium is None:
             return "Check the numbers; look for a division by zero or the root of a negative value."
-        return (
-            "No equilibrium was found there, or the equation is not differentiable at it. "
-            "Give a closer guess, or keep to parameters for which that equilibrium exists."
-        )
+        return NO_EQUILIBRIUM
 
     def layout(self, expand: bool = True) -> Layout | None:
         if self.terms is None:

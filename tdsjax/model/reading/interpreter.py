@@ -121,12 +121,16 @@ def _unknown(eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence
     ]
 
 
+class NotFinite(TdsError):
+    """A constant in the function is NaN or infinite."""
+
+
 def _check_finite(name: str, args: list[Known]) -> None:
     """An analytic function has no coefficients to check later, so check what flows into it."""
     nodes = [x for arg in args if isinstance(arg, Node | Terms) for x in tm.coefs_of(arg).values()]
     is_finite = all(np.isfinite(node.data).all() for node in nodes if node.is_constant)
     if name in {"add", "sub", "mul", "div", "pow"} and not is_finite:
-        raise TdsError("A number in the function is NaN or infinite. Give finite values.")
+        raise NotFinite("A number in the function is NaN or infinite. Give finite values.")
 
 
 def _bound(eqn: Any) -> Callable[..., list[jax.Array]]:
