@@ -1,5 +1,7 @@
 """Closed loops against det(sI - A) det(I + E L(s)), with L(s) from python-control."""
 
+from types import SimpleNamespace
+
 import control
 import numpy as np
 import pytest
@@ -32,6 +34,7 @@ def assert_closes(plant, response, poles, paths):
         signal.ZerosPolesGain([-3], [-1, -2], 2),
         signal.lti([2, 6], [1, 3, 2]).to_ss(),
         ([0, 2, 6], [1, 3, 2]),
+        SimpleNamespace(num=[2, 6], den=[1, 3, 2], Ts=0, InputDelay=[0.0], dt=None),
         ([[0, 1], [-2, -3]], [0, 1], [6, 2], 0),
     ],
 )
@@ -46,6 +49,11 @@ def test_every_kind_of_model_gives_the_same_loop(loop):
 )
 def test_a_hidden_mode_is_kept(loop):
     assert_closes(tds.feedback(loop, 1.0), lambda s: 1 / (s + 2), [1, -2], lambda s: np.exp(-s))
+
+
+@pytest.mark.parametrize("loop", [(-1, 1, 2, 0.5), ([-1], [1], [2], 0.5), ([[-1]], [1], 2, 0.5)])
+def test_one_state_with_feedthrough_is_not_taken_for_a_discrete_tuple(loop):
+    assert_closes(tds.feedback(loop, 1.0), lambda s: 2 / (s + 1) + 0.5, [-1], lambda s: np.exp(-s))
 
 
 @settings(max_examples=12)
@@ -81,6 +89,19 @@ def test_a_transfer_matrix_counts_each_pole_by_its_mcmillan_degree(num, den, pol
         (control.tf([1], [1, 1], 0.1), {}, "discrete time"),
         (control.ss(0.5, 1, 1, 0, True), {}, "discrete time"),
         (signal.dlti([1], [1, 1]), {}, "discrete time"),
+        (signal.dlti([1], [1, 1], dt=None), {}, "discrete time"),
+        (signal.dlti([], [0.5], 1, dt=None), {}, "discrete time"),
+        (signal.dlti(0.5, 1, 1, 0, dt=None), {}, "discrete time"),
+        (signal.cont2discrete(([1], [1, 1]), 0.1), {}, "discrete time"),
+        (signal.cont2discrete(([], [-1], 1), 0.1), {}, "discrete time"),
+        (([0.5], [0.9], 2, 0.1), {}, "discrete time"),
+        (([], [0.9], 2, 0.1), {}, "discrete time"),
+        (([0.5], [0.9], 2, True), {}, "discrete time"),
+        (([[0.5]], [[1]], [[1]], [[0]], 0.1), {}, "discrete time"),
+        (SimpleNamespace(num=[1], den=[1, 1], Ts=0.1), {}, "discrete time .Ts=0.1"),
+        (SimpleNamespace(num=[1], den=[1, 1], InputDelay=2), {}, "InputDelay=2"),
+        (SimpleNamespace(A=-1, B=1, C=1, D=0, output_delay=[0.5]), {}, "output_delay"),
+        (SimpleNamespace(A=-1, B=1, C=1, D=0, E=2), {}, "descriptor matrix E"),
         (control.ss(-1, [[1, 1]], 1, 0), {}, "1 outputs and 2 inputs"),
         (control.tf([1, 0, 0], [1, 1]), {}, "advanced"),
         (control.frd([1, 2], [1, 2]), {}, "FrequencyResponseData"),

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tdsjax.front.fields import is_delay, is_sample_time
 from tdsjax.numerics.errors import TdsError, is_traced
 
 _RANK_TOLERANCE = 1e-9
@@ -25,11 +26,9 @@ class StateSpace(NamedTuple):
 
 def read_loop(loop: Any) -> Quotient | StateSpace:
     """A checked square model. A matrix of transfer functions gives its minimal realisation."""
-    if getattr(loop, "dt", None):
-        raise TdsError(
-            f"The loop is in discrete time (dt={loop.dt}), where a delay is a power of z. "
-            "Give the continuous-time model."
-        )
+    _check_attributes(loop)
+    if isinstance(loop, tuple | list):
+        _check_tuple(loop)
     if isinstance(loop, tuple | list) and len(loop) in (2, 4):
         return _quotient(*loop) if len(loop) == 2 else _state_space(*loop)
     if all(hasattr(loop, name) for name in "ABCD"):
@@ -46,6 +45,62 @@ def read_loop(loop: Any) -> Quotient | StateSpace:
     _check_square(loop.noutputs, loop.ninputs)
     entries = [list(map(_quotient, *rows)) for rows in zip(loop.num, loop.den, strict=True)]
     return entries[0][0] if len(entries) == 1 else _realisation(entries)
+
+
+def _discrete(sign: str) -> TdsError:
+    return TdsError(
+        f"The loop is in discrete time ({sign}), where a delay is a power of z. "
+        "Give the continuous-time model."
+    )
+
+
+def _check_attributes(loop: Any) -> None:
+    """Only the polynomials or the four matrices are read, so nothing else may matter."""
+    # SciPy's dlti is discrete even with dt=None, which in python-control means either.
+    if any(kind.__name__ == "dlti" for kind in type(loop).__mro__):
+        raise _discrete(f"a dlti with dt={loop.dt}")
+    for name in dir(loop):
+        if name.startswith("_") or not (is_sample_time(name) or is_delay(name)):
+            continue
+        value = getattr(loop, name, None)
+        if callable(value) or not (is_traced(value) or np.any(np.asarray(value, dtype=object))):
+            continue
+        if is_sample_time(name):
+            raise _discrete(f"{name}={value}")
+        raise TdsError(
+            f"The loop has a delay of its own ({name}={value!s:.40}), which is not read. "
+            "Give the loop without it, and add it to the argument `delay`."
+        )
+    mass = getattr(loop, "E", None)
+    if mass is not None and np.size(mass):
+        mass = np.atleast_2d(_numbers(mass))
+        if not np.array_equal(mass, np.eye(len(mass))):
+            raise TdsError(
+                "The loop has a descriptor matrix E, which is not read. Multiply A and B by its "
+                "inverse, or write the characteristic matrix for tds.system."
+            )
+
+
+def _check_tuple(loop: tuple | list) -> None:
+    """SciPy's discrete models are tuples too, with dt at the end."""
+    if len(loop) == 5:
+        raise _discrete("five entries are (A, B, C, D, dt)")
+    if len(loop) == 3:
+        raise TdsError(
+            "Three entries could be (num, den, dt), in discrete time, or (zeros, poles, gain). "
+            "Give a continuous-time (num, den), or scipy.signal.ZerosPolesGain(zeros, poles, gain)."
+        )
+    if len(loop) != 4:
+        return
+    if loop[3] is None or loop[3] is True:
+        raise _discrete(f"these are (zeros, poles, gain, dt) with dt={loop[3]}")
+    zeros, poles, gain, dt = map(_numbers, loop)
+    are_lists = max(zeros.ndim, poles.ndim) == 1 and gain.size == 1 and not dt.ndim
+    if are_lists and ((dt.real > 0 and not gain.ndim) or zeros.size != poles.size):
+        raise TdsError(
+            "These four entries look like (zeros, poles, gain, dt), in discrete time. Give a "
+            "continuous-time model; if they are (A, B, C, D), write each as a matrix, as in [[-1]]."
+        )
 
 
 def _numbers(value: Any) -> np.ndarray:
