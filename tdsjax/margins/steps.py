@@ -15,7 +15,7 @@ from tdsjax.margins.cell import Dual, examine
 from tdsjax.margins.family import Patch
 from tdsjax.margins.tail import Tail
 from tdsjax.model.forms import Form, QuasiPolynomial
-from tdsjax.numerics.elementary import modulus
+from tdsjax.numerics.elementary import EPSILON, modulus
 
 _MOST_STEPS = 20_000
 
@@ -92,7 +92,8 @@ def march_patch(
         cell = examine(patch, 1j * middle, half, dual)
         across, along = cell.zero()
         is_fine = cell.changes[0] <= 0.05 * jnp.maximum(modulus(cell.value), cell.rounding)
-        is_stuck = (middle == line.frequency) | (half < 1e-100 * height)
+        # Within a few ulps a cell can pass and yet move the frequency nowhere.
+        is_stuck = (half < 4 * EPSILON * jnp.abs(middle)) | (half < 1e-100 * height)
         is_blocked = ~cell.is_clear & (is_fine | is_stuck)
         # An unbounded change is no sign of a root.
         is_sound = jnp.isfinite(cell.changes.sum() + cell.value.real) | cell.is_clear
