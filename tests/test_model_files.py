@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 from scipy.sparse import csc_matrix
+from scipy.special import lambertw
 
 from tdsjax import TdsError
 from tdsjax.front.model_files import read_matrix, read_system
@@ -70,6 +71,20 @@ def test_table_as_people_save_it(write, text):
     np.testing.assert_array_equal(read_matrix(write("A.csv", text)), A0)
 
 
+@pytest.mark.parametrize(
+    ("words", "encoding"), [("Öl, Größe", "cp1252"), ("Матрица 1", "cp1251"), ("行列表", "cp932")]
+)
+def test_a_legacy_code_page_in_a_title_or_comment_is_read(write, words, encoding):
+    def saved(name, text):
+        return write(name, text.encode(encoding))
+
+    np.testing.assert_array_equal(read_matrix(saved("A.csv", f"{words}\n# {words}\n{CSV}")), A0)
+    text = saved("m.txt", f"# {words}\ns + k\nk = 2 % {words}")
+    toml = saved("m.toml", f'title = "{words}"\nformula = "s + 2"  # {words}')
+    for path in (text, toml):
+        assert complex(read_system(path)(s)) == pytest.approx(s + 2)
+
+
 def test_complex_table(write):
     matrix = read_matrix(write("A.csv", "1+2i,(0.5-1e-1j)\n3,-4i"))
     np.testing.assert_array_equal(matrix, [[1 + 2j, 0.5 - 0.1j], [3, -4j]])
@@ -95,7 +110,9 @@ def test_complex_table(write):
         ("1e999\n", "float64"),
         ("Title\n", "no numbers"),
         ("", "empty"),
-        ("Größe\n1,2\n".encode("cp1252"), "Line 1 is not UTF-8"),
+        ("–1,–2\n3,4\n".encode("cp1252"), "Line 1 is not UTF-8"),
+        ("–1,–2\n3,4\n", "Line 1, column 1"),
+        ("1,2\n3,4µ\n".encode("cp1252"), "Line 2 is not UTF-8"),
     ],
 )
 def test_doubtful_table_is_refused(write, content, cause):
@@ -157,10 +174,80 @@ def test_toml_matrices_are_found_beside_the_model(write):
         ("m.mat", {"A": np.dstack([A0, A1 / 2, A1 / 2]), "hA": [0, 0.7, 0.7]}, RETARDED),
         ("m.mat", {"plant": {"A": cell_array(A0, A1), "hA": [0, 0.7]}}, RETARDED),
         ("m.mat", {"A": cell_array(A0, A1), "hA": [0, 0.7], "H": H1, "hH": 0.4}, NEUTRAL),
+        ("m.npz", {"A0": A0, "A1": A1, "tau1": 0.7, "tau_max": 3, "max_delay": 3}, RETARDED),
+        ("m.mat", {"A": A0, "Ad": A1, "h": 0.7, "Ts": 0, "InputDelay": [0, 0], "E": []}, RETARDED),
+        ("m.mat", {"A": A0, "Ad": A1, "h": 0.7, "C": np.eye(2), "run": {"by": "me"}}, RETARDED),
+        ("m.mat", {"A": A0, "hA": 0.7, "B": A1, "hB": 2}, s * np.eye(2) - A0 * exp(-0.7 * s)),
+        ("m.npz", {"A": A0, "tau": 0.7}, s * np.eye(2) - A0 * exp(-0.7 * s)),
+        ("m.npz", {"A": A0, "B": A1, "C": H1, "D": H1}, s * np.eye(2) - A0),
     ],
 )
 def test_state_space_archive(write, name, variables, expected):
     np.testing.assert_allclose(read_system(write(name, variables))(s), expected)
+
+
+def test_cells_are_counted_down_the_columns(write):
+    cells = cell_array(A0, 0 * A0, A1, 0 * A0).reshape(2, 2)
+    plant = read_system(write("m.mat", {"A": cells, "hA": [0, 0.7, 2, 3]}))
+    np.testing.assert_allclose(plant(s), RETARDED)
+
+
+@pytest.mark.parametrize("name", ["m.mat", "m.npz"])
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_and_b_with_a_delay_have_two_readings(write, name, size):
+    A, B = -np.eye(size), -3 * np.eye(size)
+    with pytest.raises(TdsError, match=r"A x \+ B x\(t - tau\), or x' = A x\(t - tau\).*A0 and A1"):
+        read_system(write(name, {"A": A, "B": B, "tau": 1}))
+    root = lambertw(-3 * np.e) - 1  # 0.214 + 2.096j
+    renamed = read_system(write(name, {"A0": A, "A1": B, "tau": 1}))
+    np.testing.assert_allclose(renamed(root), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("extra", "cause"),
+    [
+        ({"Ts": 0.1}, "Ts marks a model in discrete time"),
+        ({"Ts": -1}, "Ts marks"),
+        ({"dt": True}, "dt marks"),
+        ({"sample_time": 0.1}, "sample_time marks"),
+        ({"domain": "discrete"}, "domain marks"),
+        ({"InputDelay": [0, 0.7]}, "InputDelay delays an input"),
+        ({"OutputDelay": 1}, "OutputDelay delays"),
+        ({"ioDelay": 1}, "ioDelay delays"),
+        ({"InternalDelay": 1}, "InternalDelay looks like a delay"),
+        ({"tau2": 1}, "tau2 looks like a delay"),
+        ({"hH": 1}, "hH looks like a delay"),
+        ({"E": 2}, "E has no known role"),
+        ({"A_delayed": A1}, "A_delayed"),
+    ],
+)
+def test_a_field_that_changes_the_meaning_is_refused_by_name(write, extra, cause):
+    model = {"A0": A0, "A1": A1, "tau": 0.7}
+    for name, content in [
+        ("m.npz", model | extra),
+        ("m.mat", model | extra),
+        ("m.mat", {"plant": model | extra}),
+        ("m.mat", model | {"options": {"more": extra}}),
+    ]:
+        with pytest.raises(TdsError, match=cause):
+            read_system(write(name, content))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("A.mat", {"A": A0, "Ts": 0.1}),
+        ("A.csv", f"# Plant, Ts = 0.1\n{CSV}"),
+        ("A.csv", f"Sample time (s): 0.1\n{CSV}"),
+        ("A.csv", f"InputDelay,2,s\n{CSV}"),
+    ],
+)
+def test_a_toml_model_refuses_a_matrix_with_timing_of_its_own(write, name, content):
+    variable = "A" if name == "A.mat" else None
+    np.testing.assert_array_equal(read_matrix(write(name, content), variable), A0)
+    entry = f'{{ file = "{name}", name = "A" }}' if variable else f'"{name}"'
+    with pytest.raises(TdsError, match="(Ts|Sample time) marks|InputDelay delays"):
+        read_system(write("m.toml", f"matrices = [{entry}]\ndelays = [0]"))
 
 
 def test_stored_delay_can_be_varied(write):
@@ -197,6 +284,21 @@ def test_cube_from_matlab_is_stacked_along_its_last_axis(write):
         ("m.toml", "coefs = [[1, 1], [1]]\ndelays = [0, 1]", "differ in length"),
         ("m.toml", "coefs = [[1, true]]\ndelays = [0]", "not a finite number"),
         ("m.npz", {"A": cell_array(A0, A1)}, "pickled"),
+        ("m.txt", "s + exp(-s τ)".encode("cp1253"), "Line 1 is not UTF-8"),
+        ("m.toml", 'formula = "s + τ"'.encode("cp1253"), "formula is not UTF-8"),
+        (
+            "m.toml",
+            'formula = "s + k"\n[parameters]\nτ = 1'.encode("cp1253"),
+            "Line 3 is not UTF-8",
+        ),
+        ("m.toml", "matrices = [1]\ndelays = [0]\nTs = 0.1", "'Ts'"),
+        ("m.toml", "matrices = [1]\ndelays = [0]\n[parameters]\nTs = 0.1", "'Ts'"),
+        ("m.toml", "matrices = [1]\ndelays = [0]\n[description]\nTs = 0.1", "Ts marks"),
+        ("m.npz", {"A": -1, "B": -3, "h": 1}, r"A x \+ B x\(t - h\)"),
+        ("m.npz", {"A": A0, "B": A1}, r"A x \+ B x\(t - tau\)"),
+        ("m.npz", {"A": A0, "B": A1, "C": H1, "delays": [0, 1]}, "A0 and A1"),
+        ("m.npz", {"A": A0, "B": [[0], [1]], "tau": 1}, r"B u\(t - tau\)"),
+        ("m.npz", {"A": A0, "Ad": A1, "D": H1, "tau": 1}, "D could be a neutral term"),
         ("m.npz", {"M": A0}, "no A or A0"),
         ("m.npz", {"A0": A0, "A2": A1}, "no gap"),
         ("m.npz", {"A0": A0, "A1": A1, "delays": [0, 1, 2]}, "a delay for each matrix"),

@@ -1,20 +1,22 @@
 """A state-space model held whole in the variables of a .mat or .npz file."""
 
 import re
+from typing import Any
 
 import numpy as np
 
 from tdsjax.front.model_files.archives import Archive, numbers
 from tdsjax.front.model_files.description import Description
+from tdsjax.front.model_files.leftovers import check_leftovers, check_ports, check_timing
 from tdsjax.model.constructors import state_space
 from tdsjax.numerics.errors import TdsError
 
-# Inputs and outputs do not move the roots.
-_INPUT_OR_OUTPUT = re.compile(r"h?[BCD](_?[0-9]+|d)?")
+_DELAYS = ("delays", "hA", "tau", "h")
 
 
 def describe_archive(archive: Archive) -> Description:
     """Each nonzero delay becomes a parameter, so that an analysis can vary it."""
+    check_timing(archive.variables)
     reader = _Reader(archive)
     matrices = reader.matrices("A")
     if not matrices:
@@ -23,11 +25,13 @@ def describe_archive(archive: Archive) -> Description:
             "matrices, or list them in a TOML model."
         )
     starts_undelayed = not archive.variables.keys().isdisjoint({"A", "A0", "A_0"})
-    delays = reader.delays(("delays", "hA", "tau", "h"), len(matrices), "tau", starts_undelayed)
+    stored = next((name for name in _DELAYS if name in reader.unused), None)
+    check_ports(reader.rest(), len(matrices[0]), len(matrices) == 1, stored)
+    delays = reader.delays(_DELAYS, len(matrices), "tau", starts_undelayed)
     neutral, neutral_delays = reader.matrices("H") or None, None
     if neutral:
         neutral_delays = reader.delays(("neutral_delays", "hH"), len(neutral), "sigma", False)
-    reader.check_rest(len(matrices[0]))
+    check_leftovers(reader.rest(), len(matrices[0]), reader.values.values())
     return Description(state_space, (matrices, delays, neutral, neutral_delays), reader.values)
 
 
@@ -38,6 +42,9 @@ class _Reader:
             name for name, value in archive.variables.items() if 0 not in np.shape(value)
         }
         self.values: dict[str, float] = {}
+
+    def rest(self) -> dict[str, Any]:
+        return {name: self.archive.variables[name] for name in sorted(self.unused)}
 
     def take(self, name: str) -> np.ndarray:
         self.unused.remove(name)
@@ -63,7 +70,8 @@ class _Reader:
         value = self.archive.variables[name]
         if isinstance(value, np.ndarray) and value.dtype == object:
             self.unused.remove(name)
-            return [numbers(cell, f"A cell of {name}") for cell in value.flat]
+            # MATLAB counts the cells down the columns.
+            return [numbers(cell, f"A cell of {name}") for cell in value.ravel(order="F")]
         array = self.take(name)
         if array.ndim != 3:
             return [np.atleast_2d(array)]
@@ -84,7 +92,10 @@ class _Reader:
             raise TdsError(f"Both {stored[0]} and {stored[1]} could be the delays. Keep one.")
         if not stored:
             names = _names(stem, count - may_start_undelayed)
-            self.values |= {name: self.vector(name, [1])[0] for name in self.unused & set(names)}
+            for number, name in enumerate(names, 1):
+                for spelling in (name, f"{stem}{number}", f"{stem}_{number}"):
+                    if spelling in self.unused and name not in self.values:
+                        self.values[name] = self.vector(spelling, [1])[0]
             return [0.0, *names] if may_start_undelayed else [*names]
         lengths = self.vector(stored[0], [count, count - may_start_undelayed])
         if len(lengths) < count:
@@ -104,19 +115,6 @@ class _Reader:
                 "Give a delay for each matrix."
             )
         return array.ravel().tolist()
-
-    def check_rest(self, states: int) -> None:
-        """Ignoring a mass matrix or a misnamed term would give the roots of another system."""
-        for name in sorted(self.unused):
-            value = self.archive.variables[name]
-            is_cell = getattr(value, "dtype", None) == np.dtype(object)
-            could_be_term = is_cell or (np.shape(value) or (1, 1)).count(states) >= 2
-            is_identity = name == "E" and np.array_equal(numbers(value, name), np.eye(states))
-            if could_be_term and not is_identity and not _INPUT_OR_OUTPUT.fullmatch(name):
-                raise TdsError(
-                    f"The matrix {name} has no known role. Remove it, or list the matrices "
-                    "to use in a TOML model."
-                )
 
 
 def _names(stem: str, count: int) -> list[str]:

@@ -10,6 +10,9 @@ from tdsjax.numerics.errors import TdsError
 
 MAX_BYTES = 2**28
 
+UNREADABLE = "\ufffd"
+"""Stands for a byte of a legacy code page. The same byte is τ in one of those and ô in another."""
+
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,6 +29,14 @@ def errors_in(source: object) -> Iterator[None]:
         yield
     except TdsError as error:
         raise TdsError(f"{source}: {error}") from None
+
+
+def check_readable(text: str, place: str) -> None:
+    if UNREADABLE in text:
+        raise TdsError(
+            f"{place} is not UTF-8 text: the file is binary or in a legacy code page. "
+            "Save it as text with the UTF-8 encoding."
+        )
 
 
 def check_size(size: int) -> None:
@@ -47,20 +58,24 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The text, without a byte-order mark and with every line ending as a line feed."""
+    """The text, without a byte-order mark and with every line ending as a line feed.
+
+    It may hold `UNREADABLE`, which each reader accepts in titles and comments only.
+    """
     data = read_bytes(path)
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "replace" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
-        # Code pages cannot be told apart, and the same byte is τ in one and ô in another.
         line = data.count(b"\n", 0, error.start) + 1
         raise TdsError(
             f"Line {line} is not {encoding.upper()} text (byte 0x{data[error.start]:02X}): the "
-            "file is binary or in a legacy code page. Save it as text with the UTF-8 encoding."
+            "file is binary or damaged. Save it as text with the UTF-8 encoding."
         ) from None
     if "\0" in text:
         raise TdsError("The file holds binary data. Save it as text with the UTF-8 encoding.")
+    # In Shift JIS, GBK and Big5, the second byte of a character may be a backslash.
+    text = text.replace(UNREADABLE + "\\", UNREADABLE)
     text = re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
     # What comes along when a file is copied from a web page.
     return re.sub(r"(?m)^```\w* *$", "", re.sub("(?<![0-9])\xa0|\xa0(?![0-9])", " ", text))

@@ -12,6 +12,7 @@ from tdsjax.front.model_files.text_model import describe_text
 from tdsjax.front.model_files.toml_model import describe_toml
 from tdsjax.model.system import System
 from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.paths import local_path
 
 
 def read_system(path: str | os.PathLike[str], /, **parameters: Any) -> System:
@@ -19,7 +20,7 @@ def read_system(path: str | os.PathLike[str], /, **parameters: Any) -> System:
 
     Keyword arguments set parameters, and override the values in the file.
     """
-    path = Path(path)
+    path = local_path(path)
     with errors_in(path):
         model = _describe(path)
         values = model.values | by_canonical_name(parameters.items())

@@ -7,13 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tdsjax.front.model_files.decoding import UNREADABLE, check_readable
 from tdsjax.numerics.errors import TdsError
 
 _UNSIGNED = r"(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 _COMPLEX = rf"[-+]?(?:{_UNSIGNED}[-+])?{_UNSIGNED}[ij]"
 # Only a complex number may be in brackets: to an accountant, (5) is -5.
 _NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|{_COMPLEX}|\({_COMPLEX}\)")
-_MEANT_AS_DATA = re.compile(r"[-+(\[]*[.,]?[0-9]|[-+]?(nan|inf|n/?a|null|none)$|#\S+[!?A]$", re.I)
+# A dash, or a character that cannot be read, may be a minus sign before a number.
+_MEANT_AS_DATA = re.compile(
+    rf"(?:{UNREADABLE}[{UNREADABLE}|]?)?[-+(\[\u2010-\u2015]*[.,]?[0-9]"
+    r"|[-+]?(nan|inf|n/?a|null|none)$|#\S+[!?A]$",
+    re.I,
+)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _LOST_DECIMALS = re.compile(r"0[0-9]+")
 _BLANK_OR_COMMENT = re.compile(r'[\s,;"]*$|\s*[#%](\s|$)')
@@ -91,6 +97,7 @@ def _without_margin(rows: list[list[_Cell]]) -> list[list[_Cell]]:
 
 
 def _value(cell: _Cell) -> complex:
+    check_readable(cell.text, f"Line {cell.line}")
     if not cell.text:
         raise cell.error("is an empty entry. Write 0 where you mean zero.")
     if not _NUMBER.fullmatch(cell.text):

@@ -2,13 +2,14 @@
 
 import re
 
+from tdsjax.front.model_files.decoding import UNREADABLE, check_readable
 from tdsjax.front.model_files.description import Description, by_canonical_name
 from tdsjax.model.system import system
 from tdsjax.model.text import read_number
 from tdsjax.numerics.errors import TdsError
 
 # A bare % after a number is a percentage, and dropping it would change the value.
-_COMMENT = re.compile(r"#.*|(?<![0-9\s])\s*%.*|\s%+ *[^\W\d].*")
+_COMMENT = re.compile(rf"#.*|(?<![0-9\s])\s*%.*|\s%+ *(?:[^\W\d]|{UNREADABLE}).*")
 _NAME = r"(?!s\b)\\?[^\W\d][\w{}]*"
 _ASSIGNMENT = re.compile(rf"\s*({_NAME})\s*=([^=]+)")
 _BETWEEN_ASSIGNMENTS = re.compile(rf"[,;](?=\s*{_NAME}\s*=)")
@@ -18,6 +19,7 @@ def describe_text(text: str) -> Description:
     formula, values = [], []
     for number, raw in enumerate(text.split("\n"), 1):
         for part in _BETWEEN_ASSIGNMENTS.split(_COMMENT.sub("", raw)):
+            check_readable(part, f"Line {number}")
             found = _ASSIGNMENT.fullmatch(part)
             if found and (value := _value(found[2].strip(), number)) is not None:
                 values.append((found[1], value))

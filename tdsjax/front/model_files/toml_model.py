@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.front.model_files.decoding import errors_in
+from tdsjax.front.model_files.decoding import check_readable, errors_in
 from tdsjax.front.model_files.description import Description, by_canonical_name
-from tdsjax.front.model_files.matrices import read_matrix
+from tdsjax.front.model_files.leftovers import check_timing
+from tdsjax.front.model_files.matrices import read_term
 from tdsjax.model.constructors import quasipolynomial, state_space
 from tdsjax.model.system import system
 from tdsjax.model.text import canonical_name
@@ -19,13 +20,18 @@ _KEYS = {
     "coefs": ("coefs", "delays"),
     "matrices": ("matrices", "delays", "neutral", "neutral_delays"),
 }
-_COMMON_KEYS = ("parameters", "title", "description")
+_WORDS = ("title", "description")
+_COMMON_KEYS = ("parameters", *_WORDS)
 
 
 def describe_toml(text: str, folder: Path) -> Description:
     """Files that the model names are looked for relative to `folder`."""
     model = _load(text)
+    for key, value in model.items():
+        if key not in _WORDS:
+            check_readable(f"{key}{value}", f"The value of {key}")
     form = _form(model)
+    check_timing({key: model[key] for key in _WORDS if isinstance(model.get(key), dict)})
     values = _parameters(model.get("parameters", {}))
     if form == "formula":
         if not isinstance(model["formula"], str):
@@ -45,6 +51,9 @@ def _load(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        for number, line in enumerate(text.split("\n"), 1):
+            if f"(at line {number}," in str(error):
+                check_readable(line.partition("#")[0], f"Line {number}")
         raise TdsError(
             f"This is not valid TOML: {error}. Numbers take a decimal point, text takes straight "
             "quotes ('...' if it has a backslash), and a title line starts with a #."
@@ -113,7 +122,7 @@ def _matrix(entry: Any, folder: Path) -> np.ndarray:
             return _matrix({"file": entry}, folder)
         case {"file": str(file), **rest} if set(rest) <= {"name"}:
             name = str(rest["name"]) if rest else None
-            return read_matrix(folder / file.replace("\\", "/"), name)
+            return read_term(folder / file.replace("\\", "/"), name)
         case int() | float():
             return _matrix([[entry]], folder)
         case [*rows] if rows and all(isinstance(row, list) and row for row in rows):
