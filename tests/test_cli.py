@@ -45,6 +45,12 @@ def answer(run, line, status=0):
     return json.loads(out, parse_constant=pytest.fail)
 
 
+@pytest.mark.parametrize("option", ["--store", "--save", "--plot"])
+def test_a_url_is_refused(run, option, tmp_path):
+    status, _, err = run(f"chart {INTEGRATOR} --vary tau=0:1:3 {option} memory://bucket/x.npz")
+    assert status == 2 and "is a URL" in err and not list(tmp_path.iterdir())
+
+
 def test_chart_writes_every_file(run):
     axes = "--vary b=0.5:3:40 --vary τ=0.5:3:30"
     data = answer(run, f"chart {PLANT} --set a=1 {axes} --plot c.png --plot c.svg --save c.npz")

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -127,6 +128,55 @@ def test_damage_is_reported_and_only_that_is_recomputed(copy):
     computed = []
     assert_expected(sweep(copy, computed))
     assert computed == [BLOCKS[1], BLOCKS[2], BLOCKS[5]]
+
+
+@pytest.mark.parametrize("kept", [None, 0, 4, 20])
+def test_a_block_lost_after_opening_is_an_error(copy, kept):
+    chart, chunk = tds.load(copy), copy / "abscissa/c/0/1"
+    dataset = chart.to_xarray()
+    chunk.unlink() if kept is None else chunk.write_bytes(chunk.read_bytes()[:kept])
+    for read in (chart.abscissa.max, lambda: chart.abscissa[0, 3], lambda: chart.at(a=3.0)):
+        with pytest.raises(tds.TdsError, match="repeat the call"):
+            read()
+    with pytest.raises(ValueError, match="lacks part|checksum"):
+        dataset.load()
+    assert chart.abscissa[0, 0] == -3
+
+
+def test_a_store_replaced_after_opening_is_an_error(copy):
+    chart = tds.load(copy)
+    shutil.rmtree(copy)
+    with pytest.raises(tds.TdsError, match="lacks part"):
+        chart.certified.all()
+    sweep(copy, method="galerkin")
+    with pytest.raises(tds.TdsError, match="replaced"):
+        chart.certified.all()
+
+
+def test_a_sweep_resumes_after_an_array_loses_its_description(copy):
+    (copy / "abscissa/zarr.json").write_text("{")
+    shutil.rmtree(copy / "stable")
+    with pytest.raises(tds.TdsError, match="damaged"):
+        tds.load(copy)
+    assert_expected(sweep(copy))
+
+
+@pytest.mark.parametrize(
+    ("place", "cause"),
+    [
+        ("memory://bucket/x.npz", "is a URL"),
+        (Path("memory://bucket/x.npz"), "is a URL"),
+        ("simplecache::memory://bucket/x.npz", "is a URL"),
+        (zarr.storage.MemoryStore(), "not MemoryStore"),
+        ({}, "not dict"),
+    ],
+)
+def test_only_local_paths_are_taken(place, cause, finished, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for use in (sweep, tds.load, tds.load(finished).save, tds.read_system, tds.read_matrix):
+        with pytest.raises(tds.TdsError, match=cause):
+            use(place)
+    assert not list(tmp_path.iterdir())
 
 
 def test_another_sweep_is_refused_and_nothing_changes(finished):

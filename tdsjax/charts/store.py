@@ -22,6 +22,7 @@ from tdsjax.charts.hosts import Block, Fields, extent, gather, require_same, tog
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names, describe
 from tdsjax.charts.stored_array import StoredArray, tiling
 from tdsjax.numerics.errors import TdsError, warn_uncertified
+from tdsjax.numerics.paths import local_path
 
 FORMAT = 1
 _UNFINISHED_WRITES = "*.partial"
@@ -64,7 +65,7 @@ def sweep_to_store(
     its own. Under ``jax.distributed`` the processes share the blocks, and ``path`` must be on a
     file system that all of them see.
     """
-    root = Path(path).expanduser().absolute()
+    root = local_path(path).absolute()
     shape = tuple(len(values) for values in axes.values())
     identity = identify(system, axes, quantity, method, settings)
     require_same(repr(identity), "the processes were given different sweeps: make the same call")
@@ -86,7 +87,7 @@ def sweep_to_store(
         if not (root / "zarr.json").exists():
             raise TdsError(f"this process cannot see {root}: put it on a shared file system")
         blocks = tiling(shape, _block_of(root, identity))
-        arrays = {name: _open_array(root, name, "r+") for name in FIELDS[quantity]}
+        arrays = {name: _open_array(root, name) for name in FIELDS[quantity]}
 
     uncertified = 0
     for dealt, block in turns(blocks):
@@ -121,10 +122,14 @@ def open_store(path: Path) -> Chart:
     resume = "repeat the call that made it, which resumes the sweep"
     if not attributes.get("finished"):
         raise TdsError(f"the sweep in {root} is unfinished: {resume}")
+    zarr = _zarr()
+    from tdsjax.charts.strict_store import StrictStore
+
+    store = StrictStore(root)
     try:
         names = attributes["axes"]
         stored: dict[str, Any] = {
-            name: StoredArray(_open_array(root, name, "r"), str(root))
+            name: StoredArray(zarr.open_array(store, path=name, mode="r", zarr_format=3), str(root))
             for name in [*column_names(names), *FIELDS[attributes["quantity"]]]
         }
         details = {name: attributes[name] for name in ("method", "description")}
@@ -146,8 +151,8 @@ def _zarr() -> Any:
     return zarr
 
 
-def _open_array(root: Path, name: str, mode: str) -> Any:
-    array = _zarr().open_array(root / name, mode=mode, zarr_format=3)
+def _open_array(root: Path, name: str) -> Any:
+    array = _zarr().open_array(root / name, mode="r+", zarr_format=3)
     # By default Zarr omits a chunk of fill values, which would then look unfinished.
     return array.with_config({"write_empty_chunks": True})
 
@@ -205,7 +210,7 @@ def _prepare(root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray]
     dimensions = column_names(axes)
 
     def require(name: str, shape: tuple, chunks: tuple, blank: np.generic, over: list[str]) -> None:
-        if not (root / name / "zarr.json").exists():
+        if not _has_metadata(root / name):
             zarr.open_group(root, mode="r+", use_consolidated=False).create_array(
                 name,
                 shape=shape,
@@ -221,12 +226,23 @@ def _prepare(root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray]
 
     for name, values in zip(dimensions, axes.values(), strict=True):
         require(name, values.shape, values.shape, np.float64("nan"), [name])
-        array = _open_array(root, name, "r+")
+        array = _open_array(root, name)
         if _read_chunk(root, name, array, (slice(0, len(values)),)) is None:
             array[:] = values
     for name in FIELDS[attributes["quantity"]]:
         require(name, tuple(map(len, axes.values())), chunks, BLANKS[name], dimensions)
     _consolidate(root)
+
+
+def _has_metadata(folder: Path) -> bool:
+    """Whether an array's description is there. One that was cut short is removed."""
+    file = folder / "zarr.json"
+    try:
+        json.loads(file.read_bytes())
+    except (FileNotFoundError, ValueError):
+        file.unlink(missing_ok=True)
+        return False
+    return True
 
 
 def _finish(root: Path) -> None:

@@ -41,6 +41,11 @@ class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
         self.ndim = len(self.shape)
         self.size = math.prod(self.shape)
 
+    @property
+    def store(self) -> Any:
+        """The Zarr store that holds this array and its fellows."""
+        return self._array.store
+
     def __getitem__(self, index: Any) -> Any:
         try:
             return np.asarray(self._array[index])[()]
@@ -49,7 +54,9 @@ class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
             if all(isinstance(part, int | np.integer) for part in np.index_exp[index]):
                 raise
             return self[...][index]
-        except (ValueError, RuntimeError) as error:
+        except TdsError:
+            raise
+        except (ValueError, RuntimeError, OSError) as error:
             raise TdsError(
                 f"the store {self.path} is damaged ({error}): repeat the call that made it, "
                 "which recomputes what is damaged"

@@ -76,7 +76,7 @@ def _dataset(chart: Chart) -> Any:
         raise TdsError("to_xarray needs the xarray package: pip install xarray") from error
 
     if isinstance(chart.stable, StoredArray):
-        dataset = xarray.open_zarr(chart.stable.path, chunks=None)
+        dataset = xarray.open_zarr(chart.stable.store, chunks=None)
     else:
         names = column_names(chart.axes)
         dataset = xarray.Dataset(

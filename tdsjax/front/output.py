@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.paths import local_path
 
 
 def check_output(path: str | os.PathLike[str], suffixes: Collection[str]) -> Path:
     """The path, once it is known to name a file of a supported kind that can be written."""
-    file = Path(path).expanduser()
+    file = local_path(path)
     if file.suffix.lower() not in suffixes:
         raise TdsError(f"cannot tell the format of {file}: end its name in {', '.join(suffixes)}")
     if not os.path.isdir(file.parent):

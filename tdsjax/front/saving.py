@@ -13,6 +13,7 @@ from tdsjax.charts.result import BLANKS, FIELDS, Chart, arrays_of
 from tdsjax.front.exports import write_csv, write_mat
 from tdsjax.front.output import check_output, replacing
 from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.paths import local_path
 from tdsjax.numerics.results import write
 
 FORMAT = 1
@@ -51,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Chart:
         >>> load("chart.npz").stable.tolist()
         [True, True, False]
     """
-    file = Path(path).expanduser()
+    file = local_path(path)
     if os.path.isdir(file):
         from tdsjax.charts.store import open_store
 

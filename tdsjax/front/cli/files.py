@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from tdsjax.front.output import check_output, replacing
 from tdsjax.front.saving import WRITERS
 from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.paths import local_path
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg")
 
@@ -18,10 +18,11 @@ def check_destinations(options: argparse.Namespace) -> None:
     """Refuse, before any long work, a file that could not be written after it."""
     files = [check_output(path, WRITERS) for path in options.save]
     files += [check_output(path, PICTURES) for path in options.plot]
+    store = local_path(options.store).resolve() if options.store else None
     for file in files:
         if file.exists() and os.path.isfile(options.system) and file.samefile(options.system):
             raise TdsError(f"{file} is the model, which would be lost: choose another name")
-        if options.store and file.resolve() == Path(options.store).expanduser().resolve():
+        if file.resolve() == store:
             raise TdsError(f"{file} is also named as the store: choose another name")
 
 
