@@ -87,3 +87,32 @@ def test_a_vector_state_with_a_parameter_that_has_no_first_value():
 def test_bad_input_is_refused_by_cause(rhs, delays, equilibrium, cause):
     with pytest.raises(tds.TdsError, match=cause):
         tds.linearize(rhs, delays, equilibrium)
+
+
+@pytest.mark.parametrize(
+    "rhs",
+    [
+        lambda x, y, t: -(1 + jnp.cos(t)) * y,
+        lambda x, y, t=0.0: jnp.sin(t) - y,
+        lambda x, y, *, t=0.0: jnp.sin(t) * (x - y) - x,
+        lambda x, y, t=0: -np.cos(t) * y,
+        lambda x, y, t=0: -y if t < 5 else y,
+        lambda x, y, k, t=0.0: -jnp.where(t > 5, k, 1.0) * y,
+    ],
+)
+def test_a_right_hand_side_that_uses_the_time_is_refused(rhs):
+    with pytest.raises(tds.TdsError, match="depends on the time t"):
+        tds.linearize(rhs, [0, 1], 0.0)
+
+
+@pytest.mark.parametrize(
+    ("rhs", "delays", "values"),
+    [
+        (lambda x, y, t: -2 * y, [0, 1], {}),
+        (lambda x, y, t=0, n=1: -2 * y**n, [0, 1], {}),
+        (lambda x, y, t: -t * y, [0, 1], {"t": 2.0}),
+        (lambda x, y, t=1.0: -2 * t * y, [0, "t"], {}),
+    ],
+)
+def test_t_may_be_unused_or_a_constant_or_a_delay(rhs, delays, values):
+    assert tds.linearize(rhs, delays, 0.0, **values)(1j) == pytest.approx(1j + 2 * np.exp(-1j))

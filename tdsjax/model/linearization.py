@@ -1,5 +1,6 @@
 """The linear system that governs a nonlinear delay equation near an equilibrium."""
 
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,9 +14,9 @@ from tdsjax.model.algebra.program import is_smooth, probe
 from tdsjax.model.constructors import delay_list
 from tdsjax.model.definition import Definition
 from tdsjax.model.equilibria import ROUNDING, tdsjax_equilibrium
-from tdsjax.model.parameters import as_number, check_known, name_of, signature_of, slot_of
+from tdsjax.model.parameters import SCALAR, as_number, check_known, name_of, signature_of, slot_of
 from tdsjax.model.reading.interpreter import NotFinite
-from tdsjax.model.reading.tracing import expressions, trace
+from tdsjax.model.reading.tracing import TraceError, expressions, trace
 from tdsjax.model.structure import NO_EQUILIBRIUM, Slot, Structure
 from tdsjax.model.system import System, as_system, form_of, from_definition, structure_of
 from tdsjax.numerics.errors import TdsError, is_traced
@@ -28,6 +29,7 @@ def linearize(rhs: Callable[..., Any], /, delays: Any, equilibrium: Any, **param
 
     Args:
         rhs: A JAX function with a real state, scalar or array, for each delay, then parameters.
+            It may not depend on the time `t`.
         delays: Numbers or names of parameters, with 0 for the present state.
         equilibrium: A guess at the equilibrium for the given values of the parameters. It is
             refined, and followed by continuation when they change. Or a function of some of the
@@ -60,7 +62,11 @@ def linearize(rhs: Callable[..., Any], /, delays: Any, equilibrium: Any, **param
         check_known(signature_of(equilibrium, own, leading=0)[0], names)
     else:
         equilibrium = _state(as_number("equilibrium", equilibrium))
-    equation = _Equation(rhs, own, lengths, equilibrium, defaults | params)
+    # As in simulate, t is the time unless the call gives it a value or makes it a delay.
+    takes_time = "t" in own and "t" not in [*params, *(x for x in lengths if isinstance(x, str))]
+    if takes_time:
+        takes_time = isinstance(defaults.setdefault("t", 0.0), numbers.Real | jax.Array)
+    equation = _Equation(rhs, own, lengths, equilibrium, defaults | params, takes_time)
     remake = partial(linearize, rhs, delays, equilibrium, **params)
     description = f"{name_of(rhs)} linearised at an equilibrium"
     definition = Definition(equation.read, names, description, remake, takes_options=True)
@@ -93,6 +99,7 @@ class _Equation:
     delays: list[Any]
     guess: Any
     first_values: dict[str, Any]
+    takes_time: bool
 
     def guess_at(self, values: Mapping[str, Any]) -> jax.Array:
         if not callable(self.guess):
@@ -166,7 +173,29 @@ class _Equation:
         is_known = value is not None and not is_traced(value) and slot_of(value) == slot
         return value if is_known and not callable(self.guess) else None
 
+    def depends_on_time(self, slots: Mapping[str, Slot], fixed: Mapping[str, Any]) -> bool:
+        others = {name: slot for name, slot in slots.items() if name != "t"}
+        frozen = {**fixed, "t": self.first_values["t"]}
+        (guess,) = expressions(lambda **values: [self.guess_at(frozen | values)], others)
+        others["_state"] = Slot(guess.shape, float)
+
+        def field(_state: jax.Array, **values: Any) -> list[jax.Array]:
+            matrices, rate = self.jacobians(_state, frozen | values)
+            return [rate, *matrices]
+
+        expressions(field, others)  # any fault that is not about t is reported as itself
+        try:
+            return any(0 in node.inputs for node in expressions(field, {"t": SCALAR, **others}))
+        except TraceError:  # t goes to `if` or to NumPy
+            return True
+
     def read(self, slots: Mapping[str, Slot], fixed: Mapping[str, Any]) -> tuple[Structure, tuple]:
+        if self.takes_time and self.depends_on_time(slots, fixed):
+            raise TdsError(
+                "rhs depends on the time t, and the roots of a system frozen at one time do not "
+                "decide its stability. Remove t, or use tds.simulate. If t is a constant "
+                "parameter, rename it or give linearize its value."
+            )
         locate = self.locator(slots, fixed)
 
         def characteristic(s: jax.Array, /, **values: Any) -> jax.Array:
