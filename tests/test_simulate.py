@@ -1,5 +1,6 @@
 """Time responses against the method of steps, exact solutions and the spectrum."""
 
+from functools import partial
 from math import factorial
 
 import jax
@@ -59,6 +60,53 @@ def test_step_response_and_no_delay():
     np.testing.assert_allclose(step.values, 1 - by_steps(TIMES), atol=1e-3)
     plain = tds.simulate(scalar(tau=0, longest=0), 2.0, TIMES)
     np.testing.assert_allclose(plain.values, 2 * np.exp(-TIMES), atol=1e-6)
+
+
+def pulse(start, stop, height):
+    return lambda t: jnp.where((t > start) & (t < stop), height, 0.0)
+
+
+def pulse_response(t, start, stop, height):
+    """Of x' = -x(t - 1) + pulse, whose step response is 1 - by_steps."""
+    return height * (by_steps(t - stop) - by_steps(t - start))
+
+
+@pytest.mark.parametrize(
+    ("shape", "end", "speed"),
+    [
+        ((5, 6, 1), 20, 1),
+        ((5, 5.05, 20), 10, 1),  # x(10) = 0.203958
+        ((5, 5 + 1e-6, 1e6), 10, 1),
+        ((5, 5.01, 100), 10, 3),  # the edges are not constants of the function
+    ],
+)
+def test_a_late_pulse_is_not_stepped_over(shape, end, speed):
+    times = np.linspace(0, end, 61)
+    edges = jnp.array(shape[:2], float) * speed  # as arrays, so that one kernel serves all
+    forcing = partial(
+        lambda a, b, h, k, t: pulse(a, b, h)(k * t), *edges, *jnp.array([shape[2], speed], float)
+    )
+    response = tds.simulate(scalar(), 0.0, times, forcing=forcing)
+    error = np.abs(response.values - pulse_response(times, *shape))
+    assert error[-1] < 1e-4 and error.max() < 1.1 * response.error.max() < 0.02
+
+
+def test_a_pulse_in_a_right_hand_side_is_not_stepped_over():
+    def rhs(x, past, t):
+        return pulse(2, 2.01, 100)(t) - past
+
+    response = tds.simulate(rhs, 0.0, TIMES, delays=[0, 1], links=32)
+    assert response.values[-1] == pytest.approx(pulse_response(6.0, 2, 2.01, 100), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("history", "forcing"),
+    [(pulse(-0.503, -0.502, 1e3), None), (0.0, lambda t: jnp.where(t % 1 < 1e-6, 1.0, 0.0))],
+)
+def test_pulses_too_short_to_follow_have_an_infinite_error(history, forcing):
+    with pytest.warns(tds.UncertifiedWarning, match="too short to follow"):
+        response = tds.simulate(scalar(), history, TIMES, forcing=forcing)
+    assert np.isinf(response.error[-1])
 
 
 def test_units_do_not_matter():

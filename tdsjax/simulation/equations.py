@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     equation: Equation
     history: Traced  # the whole state
     shape: tuple[int, ...]  # of the part that is reported, which comes first in the state
+    drive: Traced | None  # a function of t that shows the input, unless that is constant
 
 
 def _equation(rate: Callable[..., jax.Array], bound: Any, delays: Any, history: Traced) -> Equation:
@@ -64,11 +65,12 @@ def linear_problem(system: System, history: Any, forcing: Any) -> Problem:
         gains, inverse, load = bound
         return jnp.concatenate([x[size:], gains @ delayed.ravel() + inverse @ load(t).ravel()])
 
-    return Problem(_equation(rate, (gains, inverse, load), form.delays, past), past, shape)
+    equation = _equation(rate, (gains, inverse, load), form.delays, past)
+    return Problem(equation, past, shape, load if callable(forcing) else None)
 
 
 def nonlinear_problem(
-    rhs: Callable[..., Any], delays: Any, history: Any, params: Mapping[str, Any]
+    rhs: Callable[..., Any], delays: Any, history: Any, params: Mapping[str, Any], start: jax.Array
 ) -> Problem:
     """x' = rhs(x(t - delays[0]), x(t - delays[1]), ..., **params), with the time as ``t``."""
     lengths = delay_list(delays, "delays")
@@ -106,4 +108,18 @@ def nonlinear_problem(
             )
         return result.ravel().astype(jnp.result_type(result, delayed))
 
-    return Problem(_equation(rate, numbers, lengths, past), past, shape)
+    equation = _equation(rate, numbers, lengths, past)
+    return Problem(equation, past, shape, _drive(equation, past, start) if is_timed else None)
+
+
+def _drive(equation: Equation, history: Traced, start: jax.Array) -> Traced:
+    """The rate at fixed states, moved off the history because at rest it may not feel the input."""
+    count, size = len(equation.delays), history.result.size
+    shifts = 0.01 * (2 + np.sin(np.arange(count * size))).reshape(count, size)
+
+    def drive(t: jax.Array, bound: tuple) -> jax.Array:
+        rate, x = bound
+        states = (x + shifts * jnp.where(x == 0, 1, x)).astype(rate.result.dtype)
+        return rate(t, states[0], states)
+
+    return traced("right-hand side", drive, [], (equation.rate, history(start).ravel()))

@@ -12,6 +12,7 @@ from jax import lax
 
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.simulation.equations import Equation
+from tdsjax.simulation.inputs import Stops, falls_between_links
 from tdsjax.simulation.signals import Traced
 from tdsjax.spectrum.chain_line import tap_weights
 
@@ -28,6 +29,7 @@ class Past(NamedTuple):
     fine: jax.Array  # at the links of each chain
     coarse: jax.Array
     probed: jax.Array  # each delay before each time at which the result is checked
+    is_unresolved: jax.Array
 
 
 @partial(jax.jit, static_argnames="links")
@@ -39,7 +41,13 @@ def sample_past(history: Traced, delays: jax.Array, times: jax.Array, links: int
     lags.append((delays - _PROBES[:, None] * duration).ravel())
     values = jax.vmap(history)(times[0] - jnp.clip(jnp.concatenate(lags), 0, longest))
     parts = jnp.split(values.reshape(len(values), -1), np.cumsum([len(x) for x in lags[:2]]))
-    return Past(span, *parts)
+    return Past(
+        span,
+        parts[0],
+        parts[1],
+        parts[2],
+        falls_between_links(history, times[0], longest, span, parts[0]),
+    )
 
 
 class _Chain(NamedTuple):
@@ -84,7 +92,15 @@ def _unresolved_share(
     return jnp.minimum(10 * unexplained(readings), duration * unexplained(rates))
 
 
-def _solve(flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: bool) -> jax.Array:
+def _norm(errors: jax.Array) -> jax.Array:
+    """Overflow gives inf / inf, which would make the step NaN until the steps run out."""
+    size = jnp.sqrt(jnp.mean(jnp.square(lax.stop_gradient(errors))))
+    return jnp.where(jnp.isnan(size), jnp.inf, size)
+
+
+def _solve(
+    flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: bool, stops: Stops | None
+) -> jax.Array:
     """``saved(state)`` at increasing times; NaN from where the solver gave up."""
     import diffrax
 
@@ -97,6 +113,18 @@ def _solve(flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: boo
         return lax.complex(y[..., 0], y[..., 1]) if is_complex else y
 
     size = lax.stop_gradient(jnp.abs(start).max())
+    controller: Any = diffrax.PIDController(
+        rtol=_RELATIVE_TOLERANCE,
+        atol=1e-10 * jnp.where(size > 0, size, 1),
+        pcoeff=0.3,  # damps the step size where stability, not accuracy, limits it
+        icoeff=0.4,
+        dtmin=1e-15 * (times[-1] - times[0]),  # gives up at once where the solution blows up
+        force_dtmin=False,
+        norm=_norm,
+        dtmax=None if stops is None else stops.longest_step,
+    )
+    if stops is not None:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=stops.times)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: real(flow(t, native(y)))),
         diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
@@ -105,14 +133,7 @@ def _solve(flow: Any, start: jax.Array, times: jax.Array, saved: Any, stiff: boo
         1e-6 * (times[-1] - times[0]),
         real(start),
         saveat=diffrax.SaveAt(ts=times, fn=lambda t, y, _: real(saved(native(y)))),
-        stepsize_controller=diffrax.PIDController(
-            rtol=_RELATIVE_TOLERANCE,
-            atol=1e-10 * jnp.where(size > 0, size, 1),
-            pcoeff=0.3,  # damps the step size where stability, not accuracy, limits it
-            icoeff=0.4,
-            dtmin=1e-15 * (times[-1] - times[0]),  # gives up at once where the solution blows up
-            force_dtmin=False,
-        ),
+        stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=128),
         max_steps=_MAX_STIFF_STEPS if stiff else _MAX_STEPS,
         throw=False,
@@ -132,7 +153,7 @@ class Settings:
 
 @quick_jit
 def integrate(
-    equation: Equation, past: Past, times: jax.Array, settings: Settings
+    equation: Equation, past: Past, times: jax.Array, stops: Stops | None, settings: Settings
 ) -> tuple[jax.Array, jax.Array]:
     """The first states (T, *shape) from the finer chain, and their errors; NaN for bad input."""
     order, stiff, shape = astuple(settings)
@@ -156,7 +177,8 @@ def integrate(
     earlier = lax.stop_gradient(probes[:, None] - equation.delays).ravel()
     wanted = jnp.concatenate([times, probes, jnp.fmin(jnp.fmax(earlier, times[0]), times[-1])])
     ranks = jnp.argsort(wanted)
-    found = _solve(flow, jnp.concatenate([fine.start, coarse.start]), wanted[ranks], saved, stiff)
+    start = jnp.concatenate([fine.start, coarse.start])
+    found = _solve(flow, start, wanted[ranks], saved, stiff, stops)
     at_times, at_probes, at_earlier = jnp.split(
         jnp.argsort(ranks), [len(times), len(times) + len(probes)]
     )
@@ -171,6 +193,8 @@ def integrate(
     share = _unresolved_share(readings, rates, x, duration, order) + 100 * _RELATIVE_TOLERANCE
     # The difference is at least the finer chain's error once halving h shrinks the error enough.
     error = lax.cummax((3 - order) * jnp.abs(x - found[:, 1]) + share * jnp.abs(x), axis=0)
+    is_unresolved = past.is_unresolved | (stops is not None and stops.is_unresolved)
+    error = jnp.where(is_unresolved, jnp.inf, error)
 
     def reported(states: jax.Array) -> jax.Array:
         return jnp.where(is_valid, states[:, : math.prod(shape)], jnp.nan).reshape(-1, *shape)

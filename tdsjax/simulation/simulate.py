@@ -11,6 +11,7 @@ from tdsjax.model.system import System, as_system
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.results import Plottable
 from tdsjax.simulation.equations import Equation, Problem, linear_problem, nonlinear_problem
+from tdsjax.simulation.inputs import find_stops
 from tdsjax.simulation.integration import Settings, integrate, sample_past
 from tdsjax.simulation.signals import Traced
 from tdsjax.spectrum.chain_line import DEFAULT_ORDER, chain_order, check_size, whole_number
@@ -91,7 +92,7 @@ def simulate(
     elif forcing is not None:
         raise TdsError("forcing is for linear systems. Give the right-hand side an argument t.")
     else:
-        problem = nonlinear_problem(equation, delays, history, params)
+        problem = nonlinear_problem(equation, delays, history, params, times[0])
     stiff = _is_stiff(problem, times) if stiff is None else bool(stiff)
     default = _DEFAULT_STIFF_LINKS if stiff else _DEFAULT_LINKS
     links = whole_number("links", default if links is None else links, 2)
@@ -100,7 +101,9 @@ def simulate(
     past = sample_past(problem.history, problem.equation.delays, times, links)
     if not is_traced(past) and not all(np.isfinite(part).all() for part in past):
         raise TdsError("The history is NaN or infinite. Define it back to the longest delay.")
-    values, error = integrate(problem.equation, past, times, Settings(order, stiff, problem.shape))
+    stops = None if problem.drive is None else find_stops(problem.drive, times)
+    settings = Settings(order, stiff, problem.shape)
+    values, error = integrate(problem.equation, past, times, stops, settings)
     response = Response(times, values, error)
     if not is_traced(response):
         _warn_if_poor(response, links)
@@ -155,6 +158,11 @@ def _warn_if_poor(response: Response, links: int) -> None:
         warn_uncertified(
             f"The solver gave up before t = {times[failed.argmax()]:g}, so later values are NaN. "
             "The solution may blow up; if it does not, try stiff=True or a shorter time."
+        )
+    elif np.isinf(error).any():
+        warn_uncertified(
+            "The history or the input has pulses too short to follow, so the error is unknown. "
+            f"Raise links from {links} for a history; for an input, simulate a shorter time."
         )
     elif not error.max() <= _POOR_ACCURACY * (size := np.abs(values).max()):
         warn_uncertified(
