@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from tdsjax.margins.balls import Ball, is_ball
 from tdsjax.model.algebra.delays import delay_of
 from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.layout import UNCOVERED
 from tdsjax.model.algebra.program import in_order
 from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
 from tdsjax.model.forms import Analytic, Array, Form, QuasiPolynomial, Window
 from tdsjax.model.system import System, form_of, input_position, structure_of
+from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.matrix.balance import feedback_mask
 
 NO_BOUNDS = (
@@ -108,6 +110,8 @@ def family_of(system: System, names: tuple[str, ...], *, expand: bool) -> Family
     """The family over ``names`` of a system that has a value for every parameter."""
     structure, inputs = structure_of(system)
     layout, positions = structure.layout(expand), [input_position(system, n) for n in names]
+    if layout is not None and layout.covering(inputs) is not layout:
+        raise TdsError(UNCOVERED)
     if layout is None or not _is_affine(layout.template[0].outputs, frozenset(positions)):
         return GeneralFamily(system, names, expand)
 
@@ -154,6 +158,7 @@ def _is_affine(outputs: Sequence[Node], positions: frozenset[int]) -> bool:
             node.op in ("add", "gather", "sum", "real", "imag", "conj")
             or (node.op in ("multiply", "dot") and sum(varies) == 1)
             or (node.op == "divide" and not varies[1])
+            or (node.op == "where" and not varies[0])
             or (node.op == "cast" and node.dtype.kind in "fc")
         )
         if any(varies) and not is_linear:

@@ -17,6 +17,7 @@ from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.layout import Layout, layout_of
 from tdsjax.model.algebra.program import Program
+from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.forms import Analytic, Form
 from tdsjax.model.kernels import kernel_value
@@ -82,7 +83,7 @@ class Structure:
         written: Sequence[Node] = (),
     ) -> None:
         """`idle` delays get a row though no term has them; `written` ones may not be negative."""
-        self.written = written
+        self.written = [snapped(delay) for delay in written]
         self.function, self.terms, self.is_real, self._idle = function, terms, is_real, idle
         self._layouts: dict[bool, Layout | None] = {}
         self.layout()  # refuses a function that is wrong whatever the values
@@ -105,6 +106,7 @@ class Structure:
         if layout is not None and is_traced(inputs):
             return layout.form(inputs)
         if layout is not None:
+            layout = layout.covering(inputs)
             form = layout.form(inputs)
             check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)
             leading = np.atleast_2d(form.coefs[0, -1])

@@ -12,7 +12,7 @@ from typing import Any
 from tdsjax.model.algebra.derivative import COMPARISONS, STEPS
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.operations import apply
-from tdsjax.model.algebra.program import in_order
+from tdsjax.model.algebra.program import Program, in_order
 from tdsjax.numerics.elementary import EPSILON
 
 Pair = tuple[Any, Any]
@@ -29,7 +29,8 @@ _TURNS_AT_ZERO = {"cosh", "abs", "power", "integer_power"}
 
 def can_bound(output: Node, varied: frozenset[int]) -> bool:
     """Whether there is a rule for every step that depends on the varied inputs."""
-    return all(_has_rule(node) for node in in_order([output]) if node.inputs & varied)
+    nodes = in_order([output], leaves={"decided"})
+    return all(node.op == "decided" or _has_rule(node) for node in nodes if node.inputs & varied)
 
 
 def _has_rule(node: Node) -> bool:
@@ -42,7 +43,10 @@ def _has_rule(node: Node) -> bool:
 def bound(xp: Any, output: Node, inputs: Sequence[Any], radii: Mapping[int, Any]) -> Pair:
     """The centre and radius of the output, where the inputs in `radii` vary by that much."""
     known: dict[Node, Pair] = {}
-    for node in in_order([output]):
+    for node in in_order([output], leaves={"decided"}):
+        if node.op == "decided":
+            known[node] = xp.asarray(Program([node])(inputs)[0]), xp.zeros(())
+            continue
         args = [known[arg] for arg in node.args]
         if node.op == "input":
             centre = xp.asarray(inputs[node.data], node.dtype)

@@ -35,8 +35,8 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
 def derivative(output: Node, position: int) -> Node:
     """Where the output may jump, the result holds a "jump" node, which only bounds can evaluate."""
     slopes: dict[Node, Node] = {}
-    for node in in_order([output]):
-        if position in node.inputs:
+    for node in in_order([output], leaves={"decided"}):
+        if position in node.inputs and node.op != "decided":
             rates = [slopes.get(arg) or ex.zeros(arg.shape) for arg in node.args]
             slopes[node] = ex.broadcast(_rule(node, rates), node.shape)
     return slopes.get(output) or ex.zeros(output.shape)

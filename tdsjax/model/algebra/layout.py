@@ -1,7 +1,7 @@
 """Arranges a sum of terms as the rows of a `QuasiPolynomial`, and finds its type."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,11 @@ from tdsjax.model.algebra.determinant import determinant
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import is_invertible, to_first_order
 from tdsjax.model.algebra.program import Program
+from tdsjax.model.algebra.rounding import snapped
+from tdsjax.model.algebra.shortest import Arrangement, Choice, Row, of_one_shape, size_of
 from tdsjax.model.algebra.terms import Key, Terms, coefs_of
-from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.numerics.errors import TdsError
+from tdsjax.model.forms import QuasiPolynomial, Window
+from tdsjax.numerics.errors import TdsError, is_traced
 
 _MAX_EXPANDED_ROWS = 48
 
@@ -24,6 +26,10 @@ ADVANCED = (
     "The system is of advanced type: the highest power of s occurs only with a delay longer than "
     "that of another term, so it has roots arbitrarily far to the right. Check the powers of s "
     "and the delays."
+)
+UNCOVERED = (
+    "Where another delay of the highest power of s is the shortest, the ties between those delays "
+    "differ, and charts and margins cannot follow. Divide the function by that exponential."
 )
 
 
@@ -34,30 +40,43 @@ def negative_delay(value: float, where: str = "") -> TdsError:
     )
 
 
-@dataclass
-class Row:
-    delay: Delay
-    kernels: tuple[Any, ...]
-    coefs: dict[int, Node] = field(default_factory=dict)
-
-
 class Layout:
     """A `QuasiPolynomial` with expressions in place of numbers.
 
+    Every term is divided by the shortest delay of the highest power of s, which moves no root.
+    Where that depends on the values, so does the row that each term is in.
+
     Attributes:
         coefs: The node for each row and power.
-        removed: The delay that every term was divided by, which moves no root.
+        is_shifted: Whether the highest power of s was written with a delay, and no advance.
+        is_partial: Whether some delay that may be the shortest needs a form of another shape.
     """
 
-    def __init__(self, terms: Terms, idle: Sequence[Delay] = ()) -> None:
+    def __init__(
+        self, terms: Terms, idle: Sequence[Delay] = (), only: Arrangement | None = None
+    ) -> None:
         """Each delay in `idle` gets a row even if no term has it."""
         degree = max(key.power for key in terms.coefs)
-        self.removed = _leading_delay(terms, degree)
-        rows = _rows(terms, degree, self.removed, idle)
-        zero = ex.zeros(terms.shape)
+        self._terms = terms
+        self._options = [only] if only else _arrangements(terms, degree, idle)
+        options = of_one_shape(self._options)
+        self.is_partial = len(options) < len(self._options)
+        self.is_shifted = any(x.removed.parts and x.removed.looks_nonnegative for x in options)
+        choice, rows, zero = Choice(options), options[0].rows, ex.zeros(terms.shape)
+        places = list(zip(*(option.rows for option in options), strict=True))
         self.shape = terms.shape
-        self.coefs = [[row.coefs.get(power, zero) for power in range(degree + 1)] for row in rows]
-        self.delays = [row.delay.node() for row in rows]
+        self.coefs = [
+            [
+                choice.of([row.coefs.get(power, zero) for row in place])
+                for power in range(degree + 1)
+            ]
+            for place in places
+        ]
+        self.delays = [choice.of([row.delay.node() for row in place]) for place in places]
+        self._evaluated_delays = [
+            choice.of([_evaluated_delay(row, len(options) > 1) for row in place])
+            for place in places
+        ]
         self.kernels = tuple(row.kernels for row in rows) if any(r.kernels for r in rows) else ()
         self.neutral = any(degree in row.coefs for row in rows[1:])
         self.ties = ties_of([row.delay for row in rows]) if self.neutral else ()
@@ -67,53 +86,100 @@ class Layout:
         self.ties = tuple(
             tie if j == 0 or degree in rows[j].coefs else () for j, tie in enumerate(self.ties)
         )
-        if self.leading.is_zero or (self.shape and not is_invertible(self.leading)):
-            raise NotQuasiPolynomial
-        for row in rows:
-            self._check_delay(row.delay)
 
     @property
     def leading(self) -> Node:
         return self.coefs[0][-1]
 
-    @property
-    def is_shifted(self) -> bool:
-        """Whether the highest power of s was written with a delay, and no advance."""
-        return bool(self.removed.parts) and self.removed.looks_nonnegative
-
-    def _check_delay(self, delay: Delay) -> None:
-        written = delay + self.removed
-        if not delay.varying and delay.number < 0 and not written.looks_nonnegative:
-            raise negative_delay(min(delay.number, written.number))
-        is_negative = (-delay).looks_nonnegative and not delay.looks_nonnegative
-        if is_negative and written.looks_nonnegative:
-            raise TdsError(ADVANCED)
+    @cached_property
+    def entries(self) -> tuple[list[list[Node]], list[Node], tuple]:
+        """The coefficients, delays and kernels to evaluate: no duration is negative by rounding."""
+        kernels = tuple(tuple(_evaluated_kernel(kernel) for kernel in row) for row in self.kernels)
+        return self.coefs, self._evaluated_delays, kernels
 
     @cached_property
     def template(self) -> tuple[Program, Any]:
-        """The program for the leaves of the form, and its tree."""
-        shape = (len(self.coefs), len(self.coefs[0]), *self.shape)
-        coefs: Any = ex.stack([coef for row in self.coefs for coef in row], shape)
-        delays: Any = ex.stack(self.delays)
-        form = QuasiPolynomial(coefs, delays, self.kernels, self.neutral, self.ties)
+        """The program for the leaves of the form as written, to be bounded, and its tree."""
+        return self._program(self.coefs, self.delays, self.kernels)
+
+    @cached_property
+    def _evaluated(self) -> tuple[Program, Any]:
+        return self._program(*self.entries)
+
+    def _program(self, rows: list[list[Node]], times: list[Node], kernels: tuple) -> tuple:
+        shape = (len(rows), len(rows[0]), *self.shape)
+        coefs: Any = ex.stack([coef for row in rows for coef in row], shape)
+        delays: Any = ex.stack(times)
+        form = QuasiPolynomial(coefs, delays, kernels, self.neutral, self.ties)
         leaves, tree = jax.tree.flatten(form)
         return Program([ex.cast(x, np.result_type(x.dtype, float)) for x in leaves]), tree
 
     def form(self, inputs: Sequence[Any]) -> QuasiPolynomial:
-        program, tree = self.template
+        program, tree = self._evaluated
         return jax.tree.unflatten(tree, program(inputs))
 
+    def covering(self, inputs: Sequence[Any]) -> "Layout":
+        """Itself, unless concrete values need one of the shapes that it leaves out."""
+        if self.is_partial and not is_traced(inputs) and self.form(inputs).delays.min() < 0:
+            for option in self._options:
+                if (other := Layout(self._terms, only=option)).form(inputs).delays.min() >= 0:
+                    return other
+        return self
 
-def _leading_delay(terms: Terms, degree: int) -> Delay:
-    """The shortest delay that comes with the highest power of s."""
+
+def _evaluated_delay(row: Row, may_lead: bool) -> Node:
+    delay = snapped(row.delay.node())
+    if not may_lead:
+        return delay
+    # A row whose coefficients vanish was passed over, even if its delay is the shortest.
+    is_idle = ex.elementwise("equal", sum(map(size_of, row.coefs.values()), ex.ZERO), ex.ZERO)
+    is_passed = ex.elementwise("logical_and", is_idle, ex.elementwise("less", delay, ex.ZERO))
+    return ex.elementwise("where", is_passed, ex.ZERO, delay)
+
+
+def _evaluated_kernel(kernel: Any) -> Any:
+    width: Any = kernel.width if isinstance(kernel, Window) else None
+    return kernel if width is None else replace(kernel, width=snapped(width))
+
+
+def _arrangements(terms: Terms, degree: int, idle: Sequence[Delay]) -> list[Arrangement]:
+    """One for each delay that may be the shortest of the highest power of s."""
+    written = {key.delay for key in terms.coefs}
     delays = [key.delay for key in terms.coefs if key.power == degree and not key.kernels]
-    if not delays:
-        raise NotQuasiPolynomial
-    shortest = Delay() if Delay() in delays else delays[0]
-    for delay in delays:
-        if (shortest - delay).looks_nonnegative and not shortest.same_value(delay):
-            shortest = delay
-    return shortest
+    shortest: list[Delay] = []
+    for delay in [Delay()] if Delay() in delays else delays:
+        if not any(_is_duration(delay - other, written) for other in shortest):
+            shortest = [x for x in shortest if not _is_duration(x - delay, written)] + [delay]
+    options: list[Arrangement] = []
+    refusal: Exception = NotQuasiPolynomial()
+    for removed in shortest:
+        option = Arrangement(removed, _rows(terms, degree, removed, idle), degree)
+        if option.leading.is_zero or (terms.shape and not is_invertible(option.leading)):
+            continue
+        try:
+            for row in option.rows:
+                _check_delay(row.delay, removed, written)
+            options.append(option)
+        except TdsError as error:
+            refusal = error
+    if not options:
+        raise refusal
+    return options
+
+
+def _is_duration(delay: Delay, written: set[Delay]) -> bool:
+    """Whether it is at least zero if the written delays are. The d of a + d need not be."""
+    alone = {x.varying[0][0] for x in written if len(x.varying) == 1 and x.number == 0}
+    is_known = delay in written or all(atom in alone for atom, _ in delay.varying)
+    return delay.looks_nonnegative and is_known
+
+
+def _check_delay(delay: Delay, removed: Delay, written: set[Delay]) -> None:
+    own = delay + removed
+    if not delay.varying and delay.number < 0 and not own.looks_nonnegative:
+        raise negative_delay(min(delay.number, own.number))
+    if _is_duration(-delay, written) and not delay.looks_nonnegative and own.looks_nonnegative:
+        raise TdsError(ADVANCED)
 
 
 def _rows(terms: Terms, degree: int, removed: Delay, idle: Sequence[Delay]) -> list[Row]:

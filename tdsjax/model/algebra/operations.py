@@ -30,6 +30,8 @@ def apply(xp: Any, op: str, data: Any, values: Sequence[Any], batch: int = 0) ->
             return values[0].astype(data)
         case "integer_power":
             return values[0] ** data
+        case "decided":  # a truth value that bounds hold fixed over a box, as it is at the centre
+            return values[0]
         case "freeze":
             return values[0] if xp is np else jax.lax.stop_gradient(values[0])
         case "call":
