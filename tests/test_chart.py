@@ -235,7 +235,7 @@ def test_progress_goes_to_standard_error(capsys):
         ({"b": [], "tau": [1.0]}, {}, "empty"),
         ({"b": [[1.0]], "tau": [1.0]}, {}, "1-D"),
         ({"b": [1j], "tau": [1.0]}, {}, "real"),
-        ({"b": [1.0], "tau": [1.0, 2.0, -0.5]}, {}, "negative.*tau = -0.5|tau = -0.5.*negative"),
+        ({"b": [1.0], "tau": [-0.25, -0.5]}, {}, "negative.*tau = -0.5|tau = -0.5.*negative"),
         ({"b": [1.0], "tau": (0, 3, 100)}, {}, "linspace"),
         ({"b": [1.0], "tau": [1.0], "τ": [2.0]}, {}, "twice"),
         ({}, {}, "1 to 4"),

@@ -8,7 +8,7 @@ import pytest
 import tdsjax as tds
 from tdsjax.model.enclosure import is_enclosed
 from tdsjax.model.system import form_of
-from tdsjax.model.tables import tabulate
+from tdsjax.model.tables import check_grid, tabulate
 
 
 def blood_cells(x, delayed, beta=0.2, gamma=0.1, n=10, tau=17.0):
@@ -46,8 +46,8 @@ def test_gradients_include_the_move_of_the_equilibrium(mackey_glass):
 
 def test_an_equilibrium_that_ceases_to_exist_is_reported(mackey_glass):
     for beta in (0.01, 0.03, 0.05, 0.07, 0.09):
-        with pytest.raises(tds.TdsError, match=f"at beta = {beta}. No equilibrium"):
-            tabulate(mackey_glass, {"beta": np.array([0.2, beta])})
+        found = check_grid(mackey_glass, {"beta": np.array([0.2, beta])})
+        assert found.invalid == 1 and f"at beta = {beta}. No equilibrium" in found.causes
 
 
 @pytest.mark.parametrize(

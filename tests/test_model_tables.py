@@ -36,15 +36,15 @@ def test_a_coefficient_that_only_jax_can_compute():
 def test_an_analytic_function_has_no_table():
     assert tabulate(tds.system("s^a + 1"), {"a": b}) is None
     with pytest.raises(tds.TdsError, match="negative delay -0.5 at h = -0.5"):
-        tabulate(tds.system("s^1.5 + 2 exp(-s h) / (s + 1)"), {"h": b - 1})
+        tabulate(tds.system("s^1.5 + 2 exp(-s h) / (s + 1)"), {"h": b[:2] - 1})
 
 
 @pytest.mark.parametrize("check", [tabulate, check_grid])
 @pytest.mark.parametrize(
     ("axes", "cause"),
     [
-        ({"a": a, "b": b - 0.6}, "negative delay -0.1 at b = -0.1"),
-        ({"a": a + 1, "b": b}, "NaN or infinite at a = 2"),
+        ({"a": a, "b": b - 3.1}, "negative delay -2.6 at b = -2.6"),
+        ({"a": [2, 2], "b": b}, "NaN or infinite at a = 2"),
         ({"a": [], "b": b}, "axis a is empty"),
         ({"a": [0, np.nan], "b": b}, "NaN"),
         ({"a": a}, "No value for the parameter b"),
@@ -60,10 +60,24 @@ def test_a_grid_too_big_for_a_table_can_still_be_checked():
     plant, axis = tds.system("s + exp(-s (a - b))"), np.linspace(0, 1, 30_000)
     with pytest.raises(tds.TdsError, match="6.7 GiB"):
         tabulate(plant, {"a": axis, "b": axis})
-    with pytest.raises(tds.TdsError, match="negative delay"):
-        check_grid(plant, {"a": axis, "b": axis})
-    check_grid(plant, {"a": axis[::10] + 1, "b": axis[::10]})
-    with pytest.raises(tds.TdsError, match="at a = 0.999, b = 1"):
-        check_grid(
-            plant, {"a": np.append(axis[::10] + 1, 0.999), "b": np.append(a[:1].repeat(3000), 1)}
-        )
+    assert check_grid(plant, {"a": axis[::10], "b": axis[::10]}).invalid == 3000 * 2999 // 2
+    assert check_grid(plant, {"a": axis[::10] + 1, "b": axis[::10]}).invalid == 0
+    found = check_grid(
+        plant, {"a": np.append(axis[::10] + 1, 0.999), "b": np.append(a[:1].repeat(3000), 1)}
+    )
+    assert found.invalid == 1 and "at a = 0.999, b = 1" in found.causes
+
+
+def test_faults_along_different_axes_of_a_large_grid_are_counted_once():
+    axis = np.arange(-2.0, 4998.0)
+    found = check_grid(tds.system("s + exp(-s b) / a"), {"a": axis, "b": axis})
+    assert found.invalid == 5000**2 - 4999 * 4998
+    assert "infinite at a = 0" in found.causes and "delay -2 at b = -2" in found.causes
+    assert found.sample == {"a": -2, "b": 0}
+
+
+def test_a_bad_entry_is_replaced_by_the_nearest_good_one():
+    tables = tabulate(tds.system("s + exp(-s (b - 2.5 a)) / a"), {"a": a, "b": b})
+    np.testing.assert_array_equal(tables.invalid, [[1, 1, 1, 1], [1, 1, 0, 0], [1, 1, 1, 0]])
+    np.testing.assert_array_equal(tables.coefs[1][0], [[2], [2], [1]])
+    np.testing.assert_array_equal(tables.delays[1], [b, [0.75, 0.75, 0.75, 1.75], [0.5] * 4])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdsjax.charts.hosts import Fields
+from tdsjax.charts.masking import masked
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.tiles import tiled_counts, tiled_roots
 from tdsjax.model.system import System
@@ -34,7 +35,7 @@ def count_fields(system: System, axes: Axes) -> Fields:
             fields, (count.number, count.certified, count.is_stable), strict=True
         ):
             fields[name].flat[left] = values
-    return fields
+    return masked(fields, nodes.invalid)
 
 
 def abscissa_fields(system: System, axes: Axes) -> Fields:
@@ -64,12 +65,13 @@ def estimated_fields(
         return fields
     with np.errstate(invalid="ignore"):
         agrees = np.abs(raw.real - roots.real) <= _AGREEMENT * np.abs(raw) + error
-    return {
+    fields = {
         "abscissa": raw.real,
         "frequency": raw.imag,
         "certified": certified & agrees,
         "stable": np.where(agrees, fields["stable"], raw.real < 0),
     }
+    return masked(fields, nodes.invalid)
 
 
 def in_any_order(solve: Callable[[System, Axes], Fields], system: System, axes: Axes) -> Fields:
@@ -91,4 +93,5 @@ def _root_fields(nodes: Nodes, roots: Any, certified: Any, error: Any) -> Fields
     # Where the sign may be rounding, the count decides, as it does for ``is_stable``.
     if (near := np.flatnonzero(stable & (abscissa >= -4 * error))).size:
         stable.flat[near] = nodes.count(near).is_stable
-    return {"abscissa": abscissa, "frequency": roots.imag, "certified": certified, "stable": stable}
+    fields = {"abscissa": abscissa, "frequency": roots.imag, "certified": certified}
+    return masked(fields | {"stable": stable}, nodes.invalid)

@@ -12,8 +12,9 @@ import numpy as np
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.model.forms import Form
 from tdsjax.model.system import System, form_of
+from tdsjax.model.tables import invalid_at, with_exact_zeros
 from tdsjax.numerics.batching import run_batches
-from tdsjax.numerics.errors import warn_uncertified
+from tdsjax.numerics.errors import UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Boundary(Plottable):
-    """One point on each grid edge that joins a stable node to one that is not.
+    """One point on each grid edge that joins a stable node to one that is neither that nor masked.
 
     Attributes:
         names: The chart's parameters, one for each column of ``points``.
@@ -71,7 +72,8 @@ def boundary(chart: Chart) -> Boundary:
     (9) with the difference quotient (7) refines it. A part of the boundary that separates no two
     nodes is not found: `stability_intervals` and `stability_region` see those.
     """
-    names, axes = tuple(chart.axes), list(chart.axes.values())
+    grid = chart.axes if chart.system is None else with_exact_zeros(chart.system, chart.axes)
+    names, axes = tuple(grid), list(grid.values())
     nodes, abscissae, frequencies = _switching_edges(chart)
     ends = np.stack([axis[nodes[:, i]] for i, axis in enumerate(axes)], axis=1).astype(float)
     with np.errstate(all="ignore"):
@@ -110,6 +112,7 @@ def _switching_edges(chart: Chart) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             is_stable = stable[tuple(lower)]
             pairs.append([lower + unit * ~is_stable, lower + unit * is_stable])
         nodes = np.concatenate(pairs, axis=-1)
+        nodes = nodes[..., ~_is_masked(chart, slab, nodes[1])]
         index = tuple(nodes.swapaxes(0, 1))
         values = [
             np.full(index[0].shape, np.nan) if array is None else np.asarray(array[slab])[index]
@@ -119,6 +122,21 @@ def _switching_edges(chart: Chart) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         parts.append((nodes, *values))
     nodes, abscissae, frequencies = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
     return nodes, abscissae, frequencies
+
+
+def _is_masked(chart: Chart, slab: slice, nodes: np.ndarray) -> np.ndarray:
+    """Without the system, a node whose computation failed looks the same as a masked one."""
+    values = np.asarray((chart.unstable if chart.abscissa is None else chart.abscissa)[slab])
+    found = values[tuple(nodes)]
+    is_blank = found == UNDECIDED if chart.abscissa is None else np.isnan(found)
+    if chart.system is not None and is_blank.any():
+        index = nodes[:, is_blank]
+        index[0] += slab.start
+        axes = with_exact_zeros(chart.system, chart.axes)
+        points = {name: axis[i] for (name, axis), i in zip(axes.items(), index, strict=True)}
+        invalid = invalid_at(chart.system, points)
+        is_blank[is_blank.copy()] = False if invalid is None else invalid
+    return is_blank
 
 
 class _Points(Nodes):

@@ -12,9 +12,10 @@ import numpy as np
 from tdsjax.charts.forms import analytic_forms_at, forms_at
 from tdsjax.model.forms import Form
 from tdsjax.model.system import System
-from tdsjax.model.tables import tabulate
+from tdsjax.model.tables import invalid_at, tabulate
 from tdsjax.numerics.batching import run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
 from tdsjax.spectrum.count import Count, count_right_of, is_valid
 from tdsjax.spectrum.kinds import evaluator_of
@@ -56,7 +57,10 @@ def count_kernel(forms: Form) -> Count:
 
 
 class Nodes:
-    """A system on a grid. Nodes are named by their flat indices."""
+    """A system on a grid. Nodes are named by their flat indices.
+
+    ``invalid`` is None, or marks the nodes where the system has no meaning, which are not solved.
+    """
 
     def __init__(self, system: System, axes: dict[str, np.ndarray]) -> None:
         self.shape = tuple(map(len, axes.values()))
@@ -65,9 +69,12 @@ class Nodes:
         if self.tables is None:
             self._forms_at = partial(analytic_forms_at, system, axes)
             self.entries = math.prod(jax.eval_shape(system.at(**_first(axes)), 1j).shape)
+            invalid = invalid_at(system, dict(zip(axes, np.ix_(*axes.values()), strict=True)))
         else:
             self._forms_at = partial(forms_at, self.tables, self.shape)
             self.entries = math.prod(self.tables.coefs[0][0].shape[len(axes) :])
+            invalid = self.tables.invalid
+        self.invalid = None if invalid is None else np.broadcast_to(invalid, self.shape)
 
     @property
     def has_tiles(self) -> bool:
@@ -77,13 +84,21 @@ class Nodes:
         return self.tables.coefs[0][0].ndim == len(self.shape)
 
     def count(self, nodes: np.ndarray) -> Count:
-        return self._run(count_kernel, nodes, self._forms_at)
+        count: Any = [np.full(len(nodes), x) for x in (np.int32(UNDECIDED), False, False)]
+        if (places := self._valid_among(nodes)).size:
+            part = self._run(count_kernel, nodes[places], self._forms_at)
+            for array, values in zip(count, part, strict=True):
+                array[places] = values
+        return Count(*count)
 
     def rightmost(self, nodes: np.ndarray, guesses: np.ndarray) -> Found:
         """The rightmost root at each node, from a guess (NaN for none)."""
-        found = Found(guesses.astype(complex), np.zeros(len(nodes), bool), np.empty(len(nodes)))
-        places = np.arange(len(nodes))
+        found = Found(*(np.full(len(nodes), x) for x in (complex("nan"), False, np.inf)))
+        places = self._valid_among(nodes)
+        found.root[places] = guesses[places]
         for rounds in _ROUNDS:
+            if not places.size:
+                break
             part = self._run(
                 rightmost_kernel,
                 places,
@@ -94,8 +109,6 @@ class Nodes:
                 array[places] = values
             size = np.abs(np.nan_to_num(part.root, posinf=0, neginf=0))
             places = places[~part.certified & ~(part.error <= _SAMPLED_ACCURACY * size)]
-            if not places.size:
-                break
         return found
 
     def rightmost_everywhere(self) -> Found:
@@ -114,6 +127,11 @@ class Nodes:
                 array[index] = values
             is_open[index] = False
         return found
+
+    def _valid_among(self, nodes: np.ndarray) -> np.ndarray:
+        if self.invalid is None:
+            return np.arange(len(nodes))
+        return np.flatnonzero(~self.invalid.flat[nodes])
 
     def _run(
         self, kernel: Any, items: np.ndarray, lanes_of: Callable[[np.ndarray], Any], *shared: Any

@@ -19,9 +19,10 @@ import jax
 import numpy as np
 
 from tdsjax.charts.hosts import Block, Fields, extent, gather, require_same, together, turns
+from tdsjax.charts.masking import warn_of_nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names, describe
 from tdsjax.charts.stored_array import StoredArray, tiling
-from tdsjax.numerics.errors import TdsError, warn_uncertified
+from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.paths import local_path
 
 FORMAT = 1
@@ -58,6 +59,7 @@ def sweep_to_store(
     blocks: Sequence[Block],
     compute: Callable[[Block], Fields],
     advance: Callable[[int], object],
+    warn: Callable[[tuple[int, ...], int], None] = warn_of_nodes,
 ) -> Chart:
     """Compute the blocks that the store lacks, and return the chart, whose arrays stay on disk.
 
@@ -107,11 +109,7 @@ def sweep_to_store(
         if leads:
             _finish(root)
 
-    if uncertified := int(gather(np.int64(uncertified)).sum()):
-        warn_uncertified(
-            f"{uncertified:,} of the chart's {math.prod(shape):,} nodes are not certified, so a "
-            "root may have been missed there: see chart.certified"
-        )
+    warn(shape, int(gather(np.int64(uncertified)).sum()))
     return replace(open_store(root), system=system)
 
 

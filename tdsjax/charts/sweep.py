@@ -11,14 +11,15 @@ import numpy as np
 
 from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_fields, in_any_order
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
+from tdsjax.charts.masking import blank_fields, warn_of_nodes
 from tdsjax.charts.methods import estimate
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
 from tdsjax.model.system import System, as_system, varied_names
-from tdsjax.model.tables import check_grid, checked_axis
-from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
+from tdsjax.model.tables import NoValidNode, check_grid, checked_axis, with_exact_zeros
+from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.memory import host_memory
 from tdsjax.numerics.progress import progress_bar
 
@@ -45,7 +46,8 @@ def chart(
 
     By default roots are carried across the grid by continuation (Samukham, Uchida and
     Vyasarayani, 2020), and a root count with Rouché bounds shows for each tile of nodes that no
-    other root matters. Nodes for which that cannot be shown have ``certified`` false.
+    other root matters. Nodes for which that cannot be shown have ``certified`` false. Nodes at
+    which the system has no meaning, such as those with a negative delay, are masked.
 
     Args:
         system: The system. The parameters in ``grid`` need no values.
@@ -70,8 +72,9 @@ def chart(
         raise TdsError(f"Unknown quantity {quantity!r}. Use 'abscissa' or 'count'.")
     if store is None:
         _check_memory(shape, quantity)
-    check_grid(system, axes)
-    corner = {name: axis[:1] for name, axis in axes.items()}
+    nodes = with_exact_zeros(system, axes)
+    invalid, causes, corner = check_grid(system, nodes)
+    warn = partial(warn_of_nodes, invalid=invalid, causes=causes)
     settings = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
     sample = Nodes(system, corner)
@@ -79,8 +82,11 @@ def chart(
     blocks = tiling(shape, _block_shape(shape, max(BLOCK_NODES // cost, 16)))
 
     def compute(block: Block) -> Fields:
-        cut = {name: axis[part] for (name, axis), part in zip(axes.items(), block, strict=True)}
-        return in_any_order(solve, system, cut)
+        cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
+        try:
+            return in_any_order(solve, system, cut)
+        except NoValidNode:
+            return blank_fields(quantity, tuple(map(len, cut.values())))
 
     with progress_bar(math.prod(shape), "chart", progress) as advance:
         if store is not None:
@@ -94,15 +100,12 @@ def chart(
                 blocks=blocks,
                 compute=compute,
                 advance=advance,
+                warn=warn,
             )
         is_shared = jax.process_count() > 1
         identity = repr(identify(system, axes, quantity, method, settings)) if is_shared else ""
         fields = sweep_in_memory(shape, blocks, compute, advance, identity)
-    if doubtful := math.prod(shape) - np.count_nonzero(fields["certified"]):
-        warn_uncertified(
-            f"{doubtful:,} of the chart's {math.prod(shape):,} nodes are not certified, so a root "
-            "may have been missed there. The array chart.certified shows which."
-        )
+    warn(shape, math.prod(shape) - int(np.count_nonzero(fields["certified"])))
     description = describe(system, axes)
     return Chart(axes, **fields, method=method, description=description, system=system)
 

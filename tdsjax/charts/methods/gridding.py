@@ -71,6 +71,9 @@ def _essential_roots(method: str, tables: Tables, shape: tuple[int, ...]) -> np.
     rows = [j for j, row in enumerate(tables.coefs) if np.any(row[-1])]
     entries = [tables.coefs[j][-1] for j in rows] + [tables.delays[j] for j in rows]
     table = np.stack(np.broadcast_arrays(*entries), axis=-1)
+    if tables.invalid is not None:
+        table, invalid = np.broadcast_arrays(table, tables.invalid[..., None])
+        table = np.where(invalid, table[~invalid[..., 0]][0], table)
     distinct, which = np.unique(table.reshape(-1, 2 * len(rows)), axis=0, return_inverse=True)
     roots = np.full(len(distinct), complex(-np.inf))
     for number, (leading, delays) in enumerate(distinct.reshape(-1, 2, len(rows))):

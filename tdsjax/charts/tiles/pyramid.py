@@ -33,9 +33,12 @@ class Pyramid:
         varying += [np.zeros((1,) * len(grid))] * padding
         self.grid, self.edges = np.array(grid), _edges(grid, weights)
         self._cells = [self._by_cell(table) for table in varying]
+        self._valid = [] if tables.invalid is None else [~tables.invalid]
         self._ranges = [[(table, table) for table in varying]]
         for level in range(1, LEVELS):
             factors = self.edges[level] // self.edges[level - 1]
+            if self._valid:
+                self._valid.append(_pooled(np.logical_or, self._valid[-1], factors))
             self._ranges.append(
                 [
                     (_pooled(np.minimum, low, factors), _pooled(np.maximum, high, factors))
@@ -49,6 +52,11 @@ class Pyramid:
 
     def all_tiles(self, level: int) -> np.ndarray:
         return np.indices(tuple(self.counts(level))).reshape(len(self.grid), -1)
+
+    def has_valid_node(self, level: int, index: np.ndarray) -> np.ndarray:
+        if not self._valid:
+            return np.ones(index.shape[1], bool)
+        return self._valid[level].take(_places(self._valid[level].shape, index))
 
     def flat(self, level: int, index: np.ndarray) -> np.ndarray:
         """The place of each tile in ``all_tiles``."""

@@ -37,6 +37,10 @@ def certified_tiles(
     pending = [(top, pyramid.all_tiles(top), guesses)]
     while pending:
         level, index, guesses = pending.pop()
+        if not (is_wanted := pyramid.has_valid_node(level, index)).all():
+            if not is_wanted.any():
+                continue
+            index, guesses = select((index, guesses), is_wanted)
         index, discs = yield from _certify_level(pyramid, level, index, guesses, counting)
         if level and index.size:
             children, parents = pyramid.descendants(level, index, level - 1)

@@ -98,10 +98,9 @@ def _draw_maps(panels: list[Any], samples: list[Sample], quantity: str) -> None:
         if nodes.stable.any() and not nodes.stable.all():
             level = 0.5 - nodes.stable
             if quantity == "abscissa":
-                bounded = np.clip(
-                    np.nan_to_num(plane, nan=np.inf), scale.norm.vmin, scale.norm.vmax
-                )
+                bounded = np.clip(plane, scale.norm.vmin, scale.norm.vmax)
                 level = np.where(nodes.stable, bounded, np.maximum(bounded, 1e-300))
+            level = np.ma.masked_where(np.isnan(plane), level)  # no boundary along unknown nodes
             ax.contour(*nodes.axes, level.T, [0.0], colors=style.BOUNDARY, linewidths=1.0)
         _mark(ax, *nodes.marks.T)
     bar = panels[0].figure.colorbar(image, ax=panels if panels[1:] else panels[0], **scale.bar)
