@@ -10,7 +10,7 @@ import numpy as np
 from tdsjax.model.parameters import SCALAR, as_number, slot_of
 from tdsjax.model.reading.tracing import TraceError
 from tdsjax.model.structure import Slot, Structure
-from tdsjax.numerics.errors import TdsError, is_traced
+from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 
 _IMMUTABLE = int | str | np.integer | None
 
@@ -59,6 +59,7 @@ class Model:
 
 def build(definition: Definition, given: Mapping[str, Any]) -> tuple[Model, dict[str, Any], tuple]:
     """The model for these values, the values that it leaves free, and its closed-over tracers."""
+    require_float64()
     numbers = {name: as_number(name, value) for name, value in given.items()}
     options = {name: given[name] for name, number in numbers.items() if number is None}
     for name in () if definition.takes_options else options:

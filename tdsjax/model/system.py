@@ -25,7 +25,7 @@ from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.tracing import trace
 from tdsjax.model.structure import Structure
 from tdsjax.model.text import Parsed, canonical_name, parse
-from tdsjax.numerics.errors import TdsError, is_traced
+from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -225,6 +225,7 @@ def as_system(candidate: Any) -> System:
 
 def structure_of(system: System) -> tuple[Structure, list[Any]]:
     """The structure of a system that has all its values, and the inputs to evaluate it at."""
+    require_float64()
     model, values = system._model, system._values
     if missing := [n for n in model.slots if n not in values and n not in model.fixed]:
         raise missing_values(missing)

@@ -53,10 +53,11 @@ def concurrently(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
     if threads <= 1:
         yield from map(function, items)
         return
-    device = jax.default_device.value
+    # A new thread sees the global settings, and not those of the caller's `with` blocks.
+    device, is_double = jax.default_device.value, jax.enable_x64.value
 
     def call(item: _Item) -> _Result:
-        with jax.default_device(device):
+        with jax.default_device(device), jax.enable_x64(is_double):
             return function(item)
 
     pool = ThreadPoolExecutor(threads)

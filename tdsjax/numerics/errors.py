@@ -35,6 +35,16 @@ def warn_uncertified(message: str) -> None:
     warnings.warn(message, UncertifiedWarning, stacklevel=level)
 
 
+def require_float64() -> None:
+    """Every bound assumes float64, and so would a function that is traced now and kept."""
+    if not jax.enable_x64.value:
+        raise TdsError(
+            "JAX's 64-bit mode has been turned off, and tdsjax cannot count roots in float32. Turn "
+            'it on with jax.config.update("jax_enable_x64", True), or make the call, and any '
+            "jax.jit around it, inside `with jax.enable_x64(True):`."
+        )
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value Python cannot inspect."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

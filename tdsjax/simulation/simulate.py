@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.model.system import System, as_system
-from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.errors import TdsError, is_traced, require_float64, warn_uncertified
 from tdsjax.numerics.results import Plottable
 from tdsjax.simulation.equations import Equation, Problem, linear_problem, nonlinear_problem
 from tdsjax.simulation.inputs import find_stops
@@ -84,6 +84,7 @@ def simulate(
     >>> round(float(simulate("s + exp(-s)", 1.0, 3.0).values[-1]), 3)  # exactly -1/6
     -0.167
     """
+    require_float64()
     order, times = chain_order(order), _checked_times(times)
     if delays is None:
         problem = linear_problem(_linear_system(equation, params), history, forcing)
