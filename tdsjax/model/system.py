@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from tdsjax.model.definition import Definition, Model, build
 from tdsjax.model.forms import Form
+from tdsjax.model.limits import values_at
 from tdsjax.model.parameters import (
     SCALAR,
     as_number,
@@ -81,13 +82,12 @@ class System:
         return System(model, numbers, self._captured if is_same else captured)
 
     def __call__(self, s: ArrayLike) -> jax.Array:
-        """The function as it was written, at s or at each entry of an array."""
+        """The function as it was written, at s or at each entry of an array.
+
+        At a removable singularity this is the limit.
+        """
         structure, inputs = structure_of(self)
-        points = jnp.asarray(s, complex)
-        if not points.ndim:
-            return structure.function(points, *inputs)
-        values = jax.vmap(lambda point: structure.function(point, *inputs))(points.ravel())
-        return values.reshape(points.shape + values.shape[1:])
+        return values_at(structure.function, jnp.asarray(s, complex), inputs)
 
     def __repr__(self) -> str:
         values = self.params

@@ -13,6 +13,7 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.terms import S, Terms
+from tdsjax.model.limits import as_written
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.interpreter import run
 from tdsjax.model.reading.values import Known, Opaque, delays_in, fault_of
@@ -70,7 +71,8 @@ def expressions(function: Callable[..., Sequence[Any]], slots: Mapping[str, Slot
 
 def _jaxpr(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
     try:
-        return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*slot) for slot in slots))
+        with as_written(True):
+            return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*slot) for slot in slots))
     except TdsError:
         raise
     except Exception as error:
