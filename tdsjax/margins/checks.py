@@ -11,6 +11,7 @@ from jax import lax
 from tdsjax.model.forms import Array
 from tdsjax.model.system import System, form_of
 from tdsjax.numerics.errors import TdsError, is_traced
+from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.count import Count, count_right_of
 from tdsjax.spectrum.singularities import check_region
 
@@ -70,7 +71,7 @@ def stacked(values: Any, what: str) -> Array:
 
 def count_at_axis(system: System) -> Count:
     """The count at a starting point, which must have no singularity right of the axis."""
-    form = form_of(system)
+    form = prepared(form_of(system))
     if is_traced(form):
         form = lax.stop_gradient(form)
     if not is_traced(form):

@@ -9,6 +9,7 @@ from tdsjax.margins.checks import count_at_axis, real_number
 from tdsjax.margins.crossing import Ray
 from tdsjax.margins.family import can_raise_degree, family_of, is_single_delay
 from tdsjax.margins.ray import HORIZON, first_event, reported
+from tdsjax.margins.sampled import visible_start
 from tdsjax.model.system import System, as_system, varied_names
 
 
@@ -35,14 +36,14 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     (name,) = varied_names(system, [name])
     start = real_number(start, "start")
     system = system.at(**{name: start})
-    origin = start
+    origin = visible_start(system, name, start)
     if can_raise_degree(system, name):
         # A time constant that grows from zero brings roots from infinity, which must be counted.
         origin = start + 1 / HORIZON
-        system = system.at(**{name: origin})
+    system = system.at(**{name: origin})
     count = count_at_axis(system)
     is_single = is_single_delay(system, name)
     # The steps keep a matrix as it is, since its determinant would merge multiple roots.
     ray = Ray(family_of(system, (name,), expand=is_single), origin[None], np.ones(1))
     walked = first_event(ray, np.inf, count, from_stable=True, is_single_delay=is_single)
-    return reported(walked, start)
+    return reported(walked, start + (origin - start) * (walked.distance > 0))

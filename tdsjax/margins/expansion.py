@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.margins import sampled
 from tdsjax.margins.balls import Ball, rotation, window, window_values
 from tdsjax.margins.family import Patch
 from tdsjax.model.forms import Analytic, Form, Lag
-from tdsjax.numerics.elementary import EPSILON, cexp, modulus
+from tdsjax.numerics.elementary import EPSILON, cexp
 from tdsjax.numerics.pairs import choose
 from tdsjax.spectrum.terms import horner
-
-_PROBES = (-0.87, -0.31, 0.43, 0.93)  # no period of an oscillation fits all their gaps
 
 
 class Expansion(NamedTuple):
@@ -33,9 +32,9 @@ class Expansion(NamedTuple):
 
 
 def value_of(form: Form, s: jax.Array) -> jax.Array:
-    """The characteristic function or matrix at s."""
+    """The characteristic function or matrix at s; if sampled, scaled so as not to overflow."""
     if isinstance(form, Analytic):
-        return jnp.asarray(form.function(s, *form.arguments)) + 0j
+        return sampled.scaled_value(form, s)
     factors = cexp(-s * form.delays)
     for row, kernels in enumerate(form.kernels):
         for kernel in kernels:
@@ -51,7 +50,7 @@ def value_of(form: Form, s: jax.Array) -> jax.Array:
 def expand_on(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
     """Expand over the segment from s - i half to s + i half, and over the patch. Re s >= 0."""
     if isinstance(patch.form, Analytic):
-        return _sampled(patch, s, half)
+        return Expansion(*sampled.expand(patch.form, patch.slopes, patch.clearing, s, half))
     spread, point = patch.spread, Ball(s, half)
     length = spread.coefs.centre.shape[1]
     per_row = (slice(None),) + (None,) * (spread.coefs.centre.ndim - 2)
@@ -127,23 +126,3 @@ def _lag(kernel: Any, changes: list[Any], point: Ball) -> tuple[Ball, list[Ball]
     moves = [kernel.order.times(pole).scaled(-1j * point.radius)]
     moves += [c.order.times(log).plus(c.rate.times(by_rate)) for c in changes]
     return value, [value.times(move) for move in moves]
-
-
-def _sampled(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
-    """An estimate of the same bounds from a few points of the cell."""
-    forms = jax.tree.map(lambda *leaves: jnp.stack(leaves), patch.form, *sum(patch.slopes, ()))
-    points = s + 1j * half * jnp.array([0.0, *_PROBES])
-
-    def along_frequency(form: Form, s: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda s: value_of(form, s), (s,), (1j * half,))
-
-    values, rates = jax.vmap(jax.vmap(along_frequency, (None, 0)), (0, None))(forms, points)
-    value, before, after = values[0, 0], values[0] - values[1::2], values[2::2] - values[0]
-    samples = [rates.reshape(-1, *value.shape), *jnp.concatenate([before, after], axis=1)]
-    centres = jnp.concatenate([rates[:1, 0], 0.5 * (before + after)[:, 0]])
-    radii = [2 * modulus(each - c).max(axis=0) for each, c in zip(samples, centres, strict=True)]
-    size = modulus(value) + modulus(rates[0, 0] * s) / half
-    unknown = Ball(value[None], jnp.full((1, *value.shape), jnp.inf))
-    return Expansion(
-        value, Ball(centres, jnp.stack(radii)), unknown, unknown, size, 64 * EPSILON * size
-    )

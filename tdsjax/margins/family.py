@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.margins.balls import Ball, is_ball
+from tdsjax.margins.sampled import STATIONS, Clearing, clearing_of
 from tdsjax.model.algebra.delays import delay_of
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.layout import UNCOVERED
@@ -30,12 +31,13 @@ class Patch(NamedTuple):
 
     For a quasi-polynomial, ``spread`` and ``slopes`` (the derivatives along each t[a]) are forms
     whose entries are Balls. For an analytic form ``spread`` is None, and ``slopes`` holds the
-    forms at the ends of each span.
+    forms at a few points of each span.
     """
 
     form: Form
     spread: Any
     slopes: tuple[Any, ...]
+    clearing: Clearing | None = None  # of an analytic form
 
 
 class AffineFamily(NamedTuple):
@@ -70,6 +72,7 @@ class GeneralFamily:
     system: System
     names: tuple[str, ...] = field(metadata={"static": True})
     expand: bool = field(metadata={"static": True})
+    clearing: Clearing | None = None
 
     @property
     def certifies(self) -> bool:
@@ -82,8 +85,8 @@ class GeneralFamily:
     def patch(self, centre: Array, spans: Array) -> Patch:
         form = self.form(centre)
         if isinstance(form, Analytic):
-            ends = [tuple(self.form(centre + t * span) for t in (-1, 1)) for span in spans]
-            return Patch(form, None, tuple(ends))
+            ends = [tuple(self.form(centre + t * span) for t in STATIONS) for span in spans]
+            return Patch(form, None, tuple(ends), self.clearing)
         half = jnp.abs(spans).sum(axis=0)
         box = {n: (centre[i] - half[i], centre[i] + half[i]) for i, n in enumerate(self.names)}
         partials = [_balls(*enclose_slope(self.system, box, n, expand=self.expand)) for n in box]
@@ -110,9 +113,11 @@ def family_of(system: System, names: tuple[str, ...], *, expand: bool) -> Family
     """The family over ``names`` of a system that has a value for every parameter."""
     structure, inputs = structure_of(system)
     layout, positions = structure.layout(expand), [input_position(system, n) for n in names]
-    if layout is not None and layout.covering(inputs) is not layout:
+    if layout is None:
+        return GeneralFamily(system, names, expand, clearing_of(system, names))
+    if layout.covering(inputs) is not layout:
         raise TdsError(UNCOVERED)
-    if layout is None or not _is_affine(layout.template[0].outputs, frozenset(positions)):
+    if not _is_affine(layout.template[0].outputs, frozenset(positions)):
         return GeneralFamily(system, names, expand)
 
     def form(moved: int | None) -> QuasiPolynomial:

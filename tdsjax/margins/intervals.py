@@ -18,6 +18,7 @@ from tdsjax.model.system import System, as_system, form_of, varied_names
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
+from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.count import Count, count_right_of, natural_rate
 from tdsjax.spectrum.kinds import evaluator_of
 
@@ -117,7 +118,7 @@ def stability_intervals(
         if before <= after:
             return Count(jnp.int32(UNDECIDED), jnp.array(True), jnp.array(False))
         point = system.at(**{name: after + _PROBES[1] * (before - after)})
-        return jax.device_get(count_right_of(form_of(point), sigma))
+        return jax.device_get(count_right_of(prepared(form_of(point)), sigma))
 
     events = _events(clusters)
     edges = [low, *(min(max(event.value, low), high) for event in events), high]

@@ -14,7 +14,7 @@ from jax import lax
 from tdsjax.margins.cell import Dual, examine
 from tdsjax.margins.family import Patch
 from tdsjax.margins.tail import Tail
-from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON, modulus
 
 _MOST_STEPS = 20_000
@@ -70,7 +70,8 @@ def work_limit(form: Form) -> int:
 
 def batch_size(form: Form) -> int:
     """How many cells or boxes to test in one call."""
-    return max(256 // _size(form), 2)
+    # A sampled cell takes two dozen evaluations, so the padding of a large batch would dominate.
+    return 16 if isinstance(form, Analytic) else max(256 // _size(form), 2)
 
 
 def _size(form: Form) -> int:

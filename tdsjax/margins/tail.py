@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.margins import sampled
 from tdsjax.margins.balls import Ball, is_ball
 from tdsjax.margins.family import Patch, durations
 from tdsjax.model.forms import Lag
 from tdsjax.numerics.elementary import EPSILON, modulus
 from tdsjax.spectrum.essential import leading_margin, leading_rows
-from tdsjax.spectrum.kinds import evaluator_of
 
 _LEAST_ROOM = 2e-3
 """Frequencies are followed as if the leading terms left this share of room, if they leave less."""
@@ -30,9 +30,8 @@ class Tail(NamedTuple):
 def tail_of(patch: Patch) -> Tail:
     """Bound the roots with Re s >= 0 of every member of a patch."""
     if patch.spread is None:
-        ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sum(patch.slopes, ()))
-        heights = jax.vmap(lambda form: evaluator_of(form).radius(jnp.zeros(())))(ends)
-        return Tail(1.5 * heights.max(), jnp.array(False), jnp.array(True))
+        height = sampled.height(patch.slopes, patch.clearing)
+        return Tail(height, jnp.array(False), jnp.array(True))
     spread = patch.spread
     sizes, room, drift = _relative_sizes(spread)
     is_complete = (room >= _LEAST_ROOM) | (drift == 0) | (not spread.neutral)

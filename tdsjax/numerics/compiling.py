@@ -24,11 +24,17 @@ def quick_options() -> dict[str, Any]:
 
 
 def quick_jit(
-    function: Callable[_Arguments, _Result], **settings: Any
+    function: Callable[_Arguments, _Result], *, optimise: bool = True, **settings: Any
 ) -> Callable[_Arguments, _Result]:
-    """``jax.jit``, with options that shorten the first call wherever JAX allows options."""
+    """``jax.jit``, with options that shorten the first call wherever JAX allows options.
+
+    Without ``optimise`` it compiles in half the time again, for long code that runs once.
+    """
+    extra = {} if optimise else {"xla_backend_optimization_level": 0}
     nested = jax.jit(function, **settings)
-    outermost = cache(lambda: jax.jit(function, compiler_options=quick_options(), **settings))
+    outermost = cache(
+        lambda: jax.jit(function, compiler_options=quick_options() | extra, **settings)
+    )
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
 from tdsjax.spectrum.evaluator import Evaluator
@@ -36,7 +36,7 @@ def is_valid(form: Form) -> jax.Array:
     if isinstance(form, QuasiPolynomial):
         valid = jnp.isfinite(form.coefs).all() & (form.delays >= 0).all()
         valid &= jnp.isfinite(form.delays).all()
-    for leaf in jax.tree.leaves(form):
+    for leaf in jax.tree.leaves(form.arguments if isinstance(form, Analytic) else form):
         valid &= ~jnp.isnan(leaf).any()
     return valid
 

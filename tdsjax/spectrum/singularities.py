@@ -1,4 +1,4 @@
-"""Refuses a region that holds a pole or meets a branch cut."""
+"""Refuses a region that meets a branch cut, or holds a singularity that cannot be cleared."""
 
 from collections.abc import Iterator
 
@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.model.forms import Analytic, Form, Lag, QuasiPolynomial
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.analytic import analytic_evaluator
+from tdsjax.spectrum.analytic.measured import measured, prepared
 from tdsjax.spectrum.analytic.structure import structure_of
-from tdsjax.spectrum.analytic.survey import survey
 
 Region = tuple[float, float, float, float]
 
 
 def check_region(form: Form, region: Region) -> None:
     """Raise if a concrete form is singular in (re_min, re_max] x [im_min, im_max]."""
+    form = prepared(form)
     found = _of_function(form) if isinstance(form, Analytic) else _of_kernels(form)
     for kind, place, direction, blur in found:
         if not _meets(place, direction, blur, region):
@@ -33,12 +35,13 @@ def check_region(form: Form, region: Region) -> None:
             f"The searched region holds {kind} at s = {where}, where roots cannot be counted. "
             f"Search a region that leaves it out{clearing}."
         )
-    is_watched = isinstance(form, Analytic) and any(structure_of(form).watched)
-    if is_watched and region[0] > -np.inf and not _is_clear(form, jnp.array(region, float)):
+    if not (isinstance(form, Analytic) and any(structure_of(form).watched)):
+        return
+    if region[0] > -np.inf and not _is_clear(form, jnp.array(region, float)):
         raise TdsError(
-            "In the searched region or on its edge, a denominator of the function vanishes or a "
-            "root or logarithm meets its branch cut, so roots cannot be counted there. Multiply "
-            "the function by the denominator, or search another region."
+            "In the searched region or on its edge, a denominator in an exponent vanishes or a "
+            "root or logarithm meets its branch cut, so roots cannot be counted there. Search "
+            "another region."
         )
 
 
@@ -73,19 +76,17 @@ def _of_kernels(form: QuasiPolynomial) -> Iterator[tuple[str, complex, complex, 
 
 def _of_function(form: Analytic) -> Iterator[tuple[str, complex, complex, float]]:
     structure = structure_of(form)
-    if not structure.denominators and not structure.cuts:
+    if not structure.essential and not structure.cuts:
         return
-    points, barriers, ends, directions = jax.device_get(survey(structure, form.arguments))
+    _, points, barriers, ends, directions, _ = jax.device_get(measured(form).findings.survey)
     for end, direction in zip(ends, directions, strict=True):
         if np.isfinite(end):
             yield "a cut", complex(end), complex(direction), 0.0
-    for index, (place, blur) in enumerate(zip(points.places, points.blurs, strict=True)):
-        if np.isfinite(barriers[index]):
-            yield "a branch point or an essential singularity", complex(place), 0, blur
-        elif points.orders[index, 0]:
-            yield "a pole", complex(place), 0, blur
+    for barrier, blur in zip(barriers, points.blurs, strict=True):
+        if np.isfinite(barrier):
+            yield "a branch point or an essential singularity", complex(barrier), 0, blur
 
 
-@jax.jit
+@quick_jit
 def _is_clear(form: Analytic, region: jax.Array) -> jax.Array:
     return analytic_evaluator(form).is_clear(region)

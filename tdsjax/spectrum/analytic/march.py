@@ -14,11 +14,20 @@ from jax import lax
 
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import choose
-from tdsjax.spectrum.analytic.function import Sample, wrap
+from tdsjax.spectrum.analytic.function import wrap
 from tdsjax.spectrum.analytic.newton import NEAR_ZERO, Hints
 
 _RUNNING, _ARRIVED, _BLOCKED, _LOST = range(4)
 _MAX_SAMPLES = 200_000
+
+
+class Sample(NamedTuple):
+    """A function f without poles at one point, and after it each watched part."""
+
+    log: jax.Array
+    rate: jax.Array  # f'/f
+    noise: jax.Array  # the relative rounding error of f; inf where f is zero
+    swing: jax.Array  # the share of f that comes from its delays, at most
 
 
 class Marched(NamedTuple):

@@ -20,6 +20,16 @@ _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "r
 _SCALING = {"mul", "div", "neg", "broadcast_in_dim", "convert_element_type"}
 _LONGEST_UNROLLED = 256
 
+# So that every denominator is that of a division, and every square root has one name.
+_REWRITTEN: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "sqrt": lax.sqrt,
+    "rsqrt": lambda x: 1 / lax.sqrt(x),
+    "tanh": lambda x: lax.sinh(x) / lax.cosh(x),
+    "tan": lambda x: lax.sin(x) / lax.cos(x),
+    "logistic": lambda x: 1 / (1 + lax.exp(-x)),
+    "exp2": lambda x: lax.exp(x * np.log(2)),
+}
+
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
 
@@ -124,6 +134,10 @@ def _expand(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         exponent = complex(np.asarray(inputs[1]))
         if exponent.imag == 0 and exponent.real.is_integer():
             return [lax.integer_pow(inputs[0], int(exponent.real))]
+        if exponent in (0.5, -0.5) and jnp.iscomplexobj(inputs[0]):
+            return [_REWRITTEN["sqrt" if exponent == 0.5 else "rsqrt"](inputs[0])]
+    if name in _REWRITTEN:
+        return [_REWRITTEN[name](inputs[0])]
     return apply(equation, inputs)
 
 

@@ -4,9 +4,11 @@ It can only do so at a zero of a denominator, or where the argument of a root, a
 logarithm is not positive.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -40,15 +42,18 @@ _CUTS = {
     **dict.fromkeys(("asinh", "atan"), ((1, 1, 2),)),
     "acosh": ((-1, 1, 1),),
 }
-_HIDDEN_DENOMINATORS = {"tanh": "cosh", "tan": "cos", "logistic": "logistic"}
 _WATCHED = {"div", "triangular_solve", *_CUTS, *_OSCILLATING}
 
 
 class Denominator(NamedTuple):
-    """A factor that is divided by: ``through(variable)``, elementwise except for "det"."""
+    """A factor that is divided by: each entry of the variable, or through "det" each matrix."""
 
     variable: Any
     through: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.variable.aval.shape[: -2 if self.through else None])
 
 
 class Cut(NamedTuple):
@@ -75,6 +80,7 @@ class Structure:
     essential: set[Denominator] = field(default_factory=set)  # poles inside exp, sin, ...
     cuts: list[Cut] = field(default_factory=list)
     waves: list[JaxprEqn] = field(default_factory=list)  # exponentials and their relatives
+    root: Any = None  # the first square root that a wave depends on
 
     @property
     def output(self) -> Any:
@@ -88,20 +94,50 @@ class Structure:
 
     def is_solvable(self, factor: Denominator) -> bool:
         """Whether all the zeros of a denominator are those of a polynomial."""
-        limit = {"": RATIONAL, "det": AFFINE}.get(factor.through, CONSTANT)
-        return self.kind(factor.variable) <= limit
+        return self.kind(factor.variable) <= (AFFINE if factor.through else RATIONAL)
 
     def is_straight(self, cut: Cut) -> bool:
         """Whether a cut is a ray."""
         return self.kind(cut.variable) == AFFINE and cut.power == 1
 
     @property
+    def continued(self) -> list[Cut]:
+        """The square roots of rational scalars."""
+        return [
+            cut
+            for cut in self.cuts
+            if operation(cut.equation) == "sqrt" and self.kind(cut.variable) == RATIONAL
+            if cut.variable.aval.size == 1
+        ]
+
+    @property
     def watched(self) -> tuple[list[Denominator], list[Cut]]:
-        """The denominators and cuts that cannot be located, and so are followed along contours."""
+        """What can be neither located nor multiplied out, and so is followed along contours."""
         return (
-            [factor for factor in self.denominators if not self.is_solvable(factor)],
+            [d for d in self.denominators if d in self.essential and not self.is_solvable(d)],
             [cut for cut in self.cuts if not self.is_straight(cut)],
         )
+
+    @property
+    def divisors(self) -> list[Denominator]:
+        """The denominators that bring at most poles; first those that cannot be solved."""
+        plain = (d for d in self.denominators if d not in self.essential)
+        return sorted(plain, key=self.is_solvable)
+
+    @property
+    def divisor_count(self) -> int:
+        """The number of scalar divisors."""
+        return sum(factor.size for factor in self.divisors)
+
+    @property
+    def unsolved_count(self) -> int:
+        """The number of scalar divisors whose zeros cannot be located."""
+        return sum(factor.size for factor in self.divisors if not self.is_solvable(factor))
+
+    def first_divisors(self, count: int) -> list[Denominator]:
+        """Those that make up the first ``count`` scalar divisors."""
+        totals = accumulate(factor.size for factor in self.divisors)
+        return [d for d, total in zip(self.divisors, totals, strict=True) if total <= count]
 
 
 def structure_of(form: Analytic) -> Structure:
@@ -119,6 +155,7 @@ def _read(function: Callable[..., jax.Array], shapes: tuple) -> Structure:
     jaxpr = found.program.jaxpr
     found.dependence[jaxpr.invars[0]] = AFFINE
     upstream: dict[Any, set[Denominator]] = {}
+    roots: dict[Any, Any] = {}
     for equation in jaxpr.eqns:
         varying = [variable for variable in equation.invars if found.kind(variable)]
         if not varying:
@@ -134,9 +171,12 @@ def _read(function: Callable[..., jax.Array], shapes: tuple) -> Structure:
         found.denominators += [d for d in dict.fromkeys(divisors) if d not in found.denominators]
         if is_complex and name in _CUTS and found.kind(equation.invars[0]):
             found.cuts += [Cut(equation, *shape) for shape in _CUTS[name]]
+        root = next((roots[x] for x in varying if roots.get(x) is not None), None)
         if is_complex and name in _OSCILLATING:
             found.waves.append(equation)
+            found.root = root if found.root is None else found.root
         for out in equation.outvars:
+            roots[out] = out if name == "sqrt" else root
             found.dependence[out] = _dependence(found, equation)
             found.sources[out] = equation
             upstream[out] = inherited | set(divisors)
@@ -159,10 +199,8 @@ def _divisors(found: Structure, equation: JaxprEqn) -> Iterator[Denominator]:
         yield from _factors(found, equation.invars[1])
     elif not found.kind(first):
         return
-    elif name == "rsqrt" or _may_be_negative_power(equation):
+    elif _may_be_negative_power(equation):
         yield from _factors(found, first)
-    elif name in _HIDDEN_DENOMINATORS:
-        yield Denominator(first, _HIDDEN_DENOMINATORS[name])
     elif name in INVERTING_CALLS or name == "triangular_solve":
         yield Denominator(first, "det")
 

@@ -18,6 +18,7 @@ from tdsjax.numerics.batching import concurrently, run_batches
 from tdsjax.numerics.compiling import quick_jit, quick_options
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.pairs import Pair, choose
+from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.kinds import evaluator_of
 from tdsjax.spectrum.scalar import ScalarEvaluator, bounded_sample
 from tdsjax.spectrum.terms import overflow_shift
@@ -138,7 +139,7 @@ class Probe:
     """One concrete characteristic function f, asked about many points at once."""
 
     def __init__(self, form: Form) -> None:
-        self.form = form
+        self.form = form = prepared(form)
         self.is_real = form.is_real
         self.batch = _batch_size(form)
         self._on_device, traits = _traits(form)
