@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tdsjax as tds
+from tdsjax.model.system import form_of
+from tdsjax.spectrum.abscissa import rightmost
 
 turkulov = tds.system(
     lambda s, tau=1.0, k=0.0, gain=1.0: s + gain * tds.exponential_kernel(s, k, tau)
@@ -84,8 +86,15 @@ def test_root_left_of_the_pole():
 def test_shape_that_is_no_integer():
     expected = mpmath.findroot(lambda s: s + (s + 1) ** -2.5, 0.7j).real
     assert tds.spectral_abscissa(gamma.at(shape=2.5)) == pytest.approx(float(expected), abs=1e-12)
-    # No root lies right of the branch point, which then limits the decay.
-    assert tds.spectral_abscissa(gamma.at(a=3.0, k=0.5, shape=1.5)) == -1
+
+
+def test_root_left_of_the_branch_point():
+    plant = gamma.at(a=3.0, k=0.5, shape=1.5)
+    expected = mpmath.findroot(lambda s: s + 3 + 0.5 * (s + 1) ** -1.5, -1.2 + 0.4j).real
+    with pytest.warns(tds.UncertifiedWarning, match="right of -1, where a kernel is singular"):
+        assert tds.spectral_abscissa(plant) == pytest.approx(float(expected), abs=1e-12)
+    bound = rightmost(form_of(plant))  # what a chart holds
+    assert bound.root == -1 and not bound.certified
 
 
 def test_singularity_in_the_region_is_reported():

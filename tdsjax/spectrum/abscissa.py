@@ -159,7 +159,8 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     if evaluator.is_real:
         is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)
         root = lax.complex(root.real, jnp.where(is_on_axis, 0.0, jnp.abs(root.imag)))
-    return Rightmost(root, found & evaluator.certifies, error)
+    is_bound = ~has_chain & (floor > -jnp.inf) & (root.real <= floor)  # a singularity, not a root
+    return Rightmost(root, found & ~is_bound & evaluator.certifies, error)
 
 
 def _best_root(evaluator: Evaluator, known: jax.Array, hints: jax.Array) -> jax.Array:

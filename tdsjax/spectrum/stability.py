@@ -10,7 +10,9 @@ from tdsjax.model.forms import Form, QuasiPolynomial
 from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
 from tdsjax.spectrum.abscissa import rightmost
+from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.count import Count, count_right_of
+from tdsjax.spectrum.distributed.beyond import as_analytic, is_at_lag
 from tdsjax.spectrum.singularities import check_region
 
 _NO_BOUNDS = (
@@ -42,6 +44,8 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     else:
         found = rightmost(form)
     abscissa = found.root.real
+    if not is_traced(found.certified) and not found.certified and is_at_lag(form, abscissa):
+        return _beyond_lag(form, abscissa)
     if not is_traced(found) and not found.certified:
         if math.isnan(abscissa):
             warn_uncertified("The search for the rightmost root failed; the abscissa is NaN.")
@@ -53,6 +57,22 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
         else:
             warn_uncertified(_NO_BOUNDS)
     return abscissa
+
+
+def _beyond_lag(form: Any, bound: jax.Array) -> jax.Array:
+    found = rightmost(prepared(as_analytic(form))).root.real
+    place = f"{float(jax.lax.stop_gradient(bound)):.6g}"
+    if not found < bound:
+        warn_uncertified(
+            f"The abscissa {place} is only an upper bound: it is the singularity of a kernel, and "
+            "the search for roots left of it failed."
+        )
+        return bound
+    warn_uncertified(
+        f"No root lies right of {place}, where a kernel is singular. Left of that, roots were "
+        "sought by sampling and one may have been missed."
+    )
+    return found
 
 
 def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
@@ -88,7 +108,7 @@ def is_stable(system: System) -> jax.Array:
 
 
 def _checked_form(system: System, sigma: Any) -> Form:
-    form = form_of(as_system(system))
+    form = prepared(form_of(as_system(system)))
     if not is_traced((form, sigma)):
         check_region(form, (float(sigma), math.inf, -math.inf, math.inf))
     return form
