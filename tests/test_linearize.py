@@ -7,6 +7,7 @@ import pytest
 
 import tdsjax as tds
 from tdsjax.model.enclosure import is_enclosed
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import form_of
 from tdsjax.model.tables import check_grid, tabulate
 
@@ -65,7 +66,7 @@ def test_a_vector_state_with_a_parameter_that_has_no_first_value():
         return jnp.array([x[0] * (1 - x[0] / capacity - x[1]), delayed[0] * delayed[1] - x[1]])
 
     plant = tds.linearize(predation, delays=[0, 0.5], equilibrium=[1.1, 0.6]).at(capacity=4.0)
-    form = form_of(plant, expand=False)
+    form = form_of(plant, expand=Expand.ENTRIES)
     np.testing.assert_allclose(form.coefs[0, 0], [[0.25, 1], [0, 1]], atol=1e-13)
     np.testing.assert_allclose(form.coefs[1, 0], [[0, 0], [-0.75, -1]], atol=1e-13)
 

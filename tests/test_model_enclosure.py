@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import tdsjax as tds
 from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import form_of
 
 COEFFICIENTS = [
@@ -80,10 +81,13 @@ def test_matrices_and_kernels():
         return s * jnp.eye(2) - a * tds.uniform_kernel(s, 1.0, 1.0 + 2 * w)
 
     box = {"k": (1.0, 2.0), "w": (0.0, 1.0)}
-    centre, radius = enclose_slope(tds.system(matrix), box, "k", expand=False)
+    centre, radius = enclose_slope(tds.system(matrix), box, "k", expand=Expand.ENTRIES)
     np.testing.assert_allclose(centre.coefs[1, 0], [[0, 0], [1, 3]])
     np.testing.assert_allclose(radius.coefs[1, 0], [[0, 0], [0, 1]])
-    assert enclose_slope(tds.system(matrix), box, "w", expand=False)[0].kernels[1][0].width == 2
+    assert (
+        enclose_slope(tds.system(matrix), box, "w", expand=Expand.ENTRIES)[0].kernels[1][0].width
+        == 2
+    )
 
 
 def test_a_routine_with_no_rule_is_sampled_and_says_so():

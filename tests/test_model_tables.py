@@ -7,6 +7,7 @@ import pytest
 import scipy.special
 
 import tdsjax as tds
+from tdsjax.model.layouts import Expand
 from tdsjax.model.tables import check_grid, tabulate
 
 a, b = np.linspace(0, 1, 3), np.array([0.5, 0.7, 2.0, 3.0])
@@ -22,7 +23,7 @@ def test_an_entry_has_only_the_axes_that_it_depends_on():
 def test_a_matrix_is_expanded_unless_asked_otherwise():
     plant = tds.system(lambda s, a, b: jnp.array([[s, -b], [a * jnp.exp(-s), s]]))
     np.testing.assert_allclose(tabulate(plant, {"a": a, "b": b}).coefs[1][0], np.outer(a, b))
-    delayed = tabulate(plant, {"a": a, "b": b}, expand=False).coefs[1][0]
+    delayed = tabulate(plant, {"a": a, "b": b}, expand=Expand.ENTRIES).coefs[1][0]
     np.testing.assert_array_equal(delayed, a.reshape(3, 1, 1, 1) * [[0, 0], [1, 0]], strict=True)
 
 

@@ -13,6 +13,7 @@ import sympy
 
 import tdsjax as tds
 from tdsjax.model.forms import Analytic, QuasiPolynomial
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import fingerprint, form_of
 
 s = 0.3 + 0.7j
@@ -24,7 +25,7 @@ def lag(s, k=2.0, tau=0.5):
 
 
 def value(plant):
-    form = form_of(plant, expand=False)
+    form = form_of(plant, expand=Expand.ENTRIES)
     powers = s ** np.arange(form.coefs.shape[1])
     return jnp.einsum("j,k,jk...->...", jnp.exp(-s * form.delays), powers, form.coefs)
 

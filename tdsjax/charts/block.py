@@ -84,7 +84,7 @@ def in_any_order(solve: Callable[[System, Axes], Fields], system: System, axes: 
 
 
 def _tables_to_tile(nodes: Nodes) -> Tables | None:
-    return nodes.tables if nodes.has_tiles and math.prod(nodes.shape) >= FEWEST_TILED else None
+    return nodes.tile_tables if math.prod(nodes.shape) >= FEWEST_TILED else None
 
 
 def _root_fields(nodes: Nodes, roots: Any, certified: Any, error: Any) -> Fields:
@@ -92,6 +92,8 @@ def _root_fields(nodes: Nodes, roots: Any, certified: Any, error: Any) -> Fields
     stable = abscissa < 0
     # Where the sign may be rounding, the count decides, as it does for ``is_stable``.
     if (near := np.flatnonzero(stable & (abscissa >= -4 * error))).size:
-        stable.flat[near] = nodes.count(near).is_stable
+        count = nodes.count(near)
+        stable.flat[near] = count.is_stable
+        certified.flat[near] &= count.certified | count.on_line
     fields = {"abscissa": abscissa, "frequency": roots.imag, "certified": certified}
     return masked(fields | {"stable": stable}, nodes.invalid)

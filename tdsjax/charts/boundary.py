@@ -11,7 +11,8 @@ import numpy as np
 
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.model.forms import Form
-from tdsjax.model.system import System, form_of
+from tdsjax.model.layouts import Expand
+from tdsjax.model.system import System, form_of, switched_off
 from tdsjax.model.tables import invalid_at, with_exact_zeros
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.errors import UNDECIDED, warn_uncertified
@@ -147,15 +148,16 @@ class _Points(Nodes):
         super().__init__(system, {name: np.array([value]) for name, value in first.items()})
         self.points, system = points, system.at(**first)
         self._forms_at = lambda edges: run_batches(
-            partial(_forms, names), self.points.T[edges], system, batch=_BATCH, axis=0
+            partial(_forms, names, self.expand), self.points.T[edges], system, batch=_BATCH, axis=0
         )
 
 
-@partial(jax.jit, static_argnums=0)
-def _forms(names: tuple[str, ...], points: jax.Array, system: System) -> Form:
-    return jax.vmap(lambda point: form_of(system.at(**dict(zip(names, point, strict=True)))))(
-        points
-    )
+@partial(jax.jit, static_argnums=(0, 1))
+def _forms(names: tuple[str, ...], expand: Expand, points: jax.Array, system: System) -> Form:
+    def form_at(point: jax.Array) -> Form:
+        return form_of(system.at(**dict(zip(names, point, strict=True))), expand=expand)
+
+    return jax.vmap(form_at)(points)
 
 
 def _refined(
@@ -165,7 +167,8 @@ def _refined(
 
     ``roots`` are the rightmost ones at the unstable ends, or NaN.
     """
-    solver = _Points(chart.system, tuple(chart.axes), ends[0].copy())
+    names = tuple(chart.axes)
+    solver = _Points(switched_off(chart.system, names), names, ends[0].copy())
     low, high, last = np.zeros_like(shares), np.ones_like(shares), np.ones_like(shares)
     edges, certified = np.arange(len(shares)), np.zeros(len(shares), bool)
     for iteration in range(_MOST_ITERATIONS):

@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.charts.forms import analytic_forms_at, forms_at
+from tdsjax.charts.forms import at_corner, expansions_on, forms_at, untabulated_forms_at
 from tdsjax.model.forms import Form
-from tdsjax.model.system import System
-from tdsjax.model.tables import invalid_at, tabulate
+from tdsjax.model.system import System, structure_of
+from tdsjax.model.tables import Tables, invalid_at, tabulate
 from tdsjax.numerics.batching import run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
-from tdsjax.spectrum.count import Count, count_right_of, is_valid
-from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.count import Count, count_right_of
 
 _BATCH = 128
+_ROWS_PER_ENTRY = 4  # a factored form costs about as much as a matrix with fewer entries
 _NUMBERS_AT_ONCE = 2**22
 # A batch runs as long as its slowest lane, so the few long searches are regrouped.
 _ROUNDS = (1, 4, MAX_ROUNDS)
@@ -39,15 +39,7 @@ class Found(NamedTuple):
 @quick_jit
 def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
     """The search from a guess in each lane, cut short after ``rounds`` sweeps."""
-
-    def search(form: Form, guess: jax.Array) -> Rightmost:
-        valid = is_valid(form)
-        found = search_rightmost(evaluator_of(form), guess, jnp.where(valid, rounds, 0))
-        return found._replace(
-            root=jnp.where(valid, found.root, jnp.nan), certified=found.certified & valid
-        )
-
-    return jax.vmap(search)(*lanes)
+    return jax.vmap(search_rightmost, (0, 0, None))(*lanes, rounds)
 
 
 @quick_jit
@@ -64,11 +56,18 @@ class Nodes:
 
     def __init__(self, system: System, axes: dict[str, np.ndarray]) -> None:
         self.shape = tuple(map(len, axes.values()))
-        self.tables = tabulate(system, axes)
+        self.expand, for_tiles = expansions_on(system, axes)
+        self.tables = tabulate(system, axes, expand=self.expand)
+        self._tile_tables = partial(tabulate, system, axes, expand=for_tiles)
+        self._has_one_form = for_tiles is self.expand
         self._forms_at: Callable[[np.ndarray], Form]
         if self.tables is None:
-            self._forms_at = partial(analytic_forms_at, system, axes)
-            self.entries = math.prod(jax.eval_shape(system.at(**_first(axes)), 1j).shape)
+            corner = at_corner(system, axes)
+            self._forms_at = partial(untabulated_forms_at, system, axes, self.expand)
+            if layout := structure_of(corner)[0].layout(self.expand):
+                self.entries = -(-len(layout.delays) // _ROWS_PER_ENTRY)
+            else:
+                self.entries = math.prod(jax.eval_shape(corner, 1j).shape)
             invalid = invalid_at(system, dict(zip(axes, np.ix_(*axes.values()), strict=True)))
         else:
             self._forms_at = partial(forms_at, self.tables, self.shape)
@@ -76,12 +75,13 @@ class Nodes:
             invalid = self.tables.invalid
         self.invalid = None if invalid is None else np.broadcast_to(invalid, self.shape)
 
-    @property
-    def has_tiles(self) -> bool:
-        """Whether the system is a scalar quasi-polynomial with discrete delays."""
-        if self.tables is None or any(self.tables.kernels):
-            return False
-        return self.tables.coefs[0][0].ndim == len(self.shape)
+    @cached_property
+    def tile_tables(self) -> Tables | None:
+        """Those of a scalar quasi-polynomial with discrete delays, if the system is one."""
+        tables = self.tables if self._has_one_form else self._tile_tables()
+        if tables is None or any(tables.kernels) or tables.coefs[0][0].ndim > len(self.shape):
+            return None
+        return tables
 
     def count(self, nodes: np.ndarray) -> Count:
         count: Any = [np.full(len(nodes), x) for x in (np.int32(UNDECIDED), False, False)]
@@ -143,7 +143,3 @@ class Nodes:
             for start in range(0, len(items), step)
         ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-
-
-def _first(axes: dict[str, np.ndarray]) -> dict[str, float]:
-    return {name: float(axis[0]) for name, axis in axes.items()}

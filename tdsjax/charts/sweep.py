@@ -13,6 +13,7 @@ from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_f
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
 from tdsjax.charts.methods import estimate
+from tdsjax.charts.parts import by_factors, by_zero_gains
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
@@ -78,13 +79,13 @@ def chart(
     settings = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
     sample = Nodes(system, corner)
-    cost = 1 if sample.has_tiles and method == "ccr" else _POINTWISE_COST * sample.entries
+    cost = 1 if sample.tile_tables and method == "ccr" else _POINTWISE_COST * sample.entries
     blocks = tiling(shape, _block_shape(shape, max(BLOCK_NODES // cost, 16)))
 
     def compute(block: Block) -> Fields:
         cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
         try:
-            return in_any_order(solve, system, cut)
+            return in_any_order(partial(by_zero_gains, solve), system, cut)
         except NoValidNode:
             return blank_fields(quantity, tuple(map(len, cut.values())))
 
@@ -145,7 +146,7 @@ def _solver(
     if method == "ccr":
         if given := [name for name in ("links", "order") if settings[name] is not None]:
             raise TdsError(f"{given[0]} does not apply to method='ccr'. Leave it out.")
-        return count_fields if quantity == "count" else abscissa_fields
+        return partial(by_factors, count_fields if quantity == "count" else abscissa_fields)
     raw = partial(estimate, method, links=settings["links"], order=settings["order"])
     raw(system, corner)  # refuses an unknown method, and a system that it cannot treat
     if quantity == "count":

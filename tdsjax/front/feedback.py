@@ -1,14 +1,15 @@
 """The closed loop of a python-control or SciPy model with exact dead time."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.front.loops import Quotient, StateSpace, read_loop
+from tdsjax.front.loops import Quotient, StateSpace, ZerosAndPoles, read_loop
 from tdsjax.model.constructors import delay_list
 from tdsjax.model.definition import Definition
 from tdsjax.model.parameters import as_number
@@ -26,7 +27,8 @@ def feedback(loop: Any, delay: Any = "tau", *, gain: Any = 1.0, **params: Any) -
 
     Args:
         loop: A continuous-time transfer function or state-space model of python-control or SciPy,
-            with as many outputs as inputs. Or a tuple `(num, den)` or `(A, B, C, D)`.
+            with as many outputs as inputs. Or a tuple `(num, den)` or `(A, B, C, D)`. Zeros and
+            poles stay factors, which keeps a filter of high order accurate.
         delay: A number or the name of a parameter, or a list of these, one for each input.
         gain: The same for the gain. A negative one gives positive feedback.
         **params: Values of the named delays and gains.
@@ -36,21 +38,30 @@ def feedback(loop: Any, delay: Any = "tau", *, gain: Any = 1.0, **params: Any) -
     (0.5+0j)
     """
     model = read_loop(loop)
-    count = 1 if isinstance(model, Quotient) else len(model.D)
+    count = len(model.D) if isinstance(model, StateSpace) else 1
     delays = delay_list(_per_input(delay, count, "delay"), "delay")
     gains = [_checked_gain(item) for item in _per_input(gain, count, "gain")]
     names = tuple(dict.fromkeys(item for item in delays + gains if isinstance(item, str)))
-    closed = _of_quotient(model) if isinstance(model, Quotient) else _of_state_space(model)
+    closed, order = _closed(model)
 
     def characteristic(s: jax.Array, /, **values: Any) -> jax.Array:
         h, k = ([values[x] if isinstance(x, str) else x for x in row] for row in (delays, gains))
         return closed(s, jnp.array([k[i] * jnp.exp(-s * h[i]) for i in range(count)]))
 
-    order = len(model.den) - 1 if isinstance(model, Quotient) else len(model.A)
     description = f"{count} x {count} loop of order {order}, closed with dead time"
     remake = partial(feedback, loop, delay, gain=gain)
-    definition = Definition(partial(trace, characteristic), names, description, remake)
+    twin = partial(feedback, rows, delay, gain=gain) if (rows := _polynomials(loop)) else None
+    definition = Definition(partial(trace, characteristic), names, description, remake, twin=twin)
     return from_definition(definition, params)
+
+
+def _polynomials(loop: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Pickles and stores identify SciPy's zeros and poles by these."""
+    if not hasattr(loop, "to_tf") or not hasattr(loop, "gain"):
+        return None
+    with np.errstate(all="ignore"):
+        rows = loop.gain * np.poly(loop.zeros), np.poly(loop.poles)
+    return rows if all(np.isfinite(row).all() for row in rows) else None
 
 
 def _per_input(value: Any, count: int, name: str) -> Sequence[Any]:
@@ -76,8 +87,24 @@ def _checked_gain(gain: Any) -> Any:
     return number
 
 
-def _of_quotient(model: Quotient) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    return lambda s, paths: jnp.polyval(model.den, s) + paths[0] * jnp.polyval(model.num, s)
+def _closed(model: Quotient | ZerosAndPoles | StateSpace) -> tuple[Callable[..., jax.Array], int]:
+    """The characteristic function of s and of each path's gain with its delay; and the order."""
+    if isinstance(model, StateSpace):
+        return _of_state_space(model), len(model.A)
+    if isinstance(model, Quotient):
+        return partial(_of_quotient, model), len(model.den) - 1
+    return partial(_of_factors, model), sum(len(factor) - 1 for factor in model.poles)
+
+
+def _of_quotient(model: Quotient, s: jax.Array, paths: jax.Array) -> jax.Array:
+    return jnp.polyval(model.den, s) + paths[0] * jnp.polyval(model.num, s)
+
+
+def _of_factors(model: ZerosAndPoles, s: jax.Array, paths: jax.Array) -> jax.Array:
+    def product(factors: list[np.ndarray]) -> Any:
+        return math.prod(reduce(lambda total, x: total * s + x, factor) for factor in factors)
+
+    return product(model.poles) + paths[0] * model.gain * product(model.zeros)
 
 
 def _of_state_space(model: StateSpace) -> Callable[[jax.Array, jax.Array], jax.Array]:

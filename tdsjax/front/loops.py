@@ -8,6 +8,7 @@ from tdsjax.front.fields import is_delay, is_sample_time
 from tdsjax.numerics.errors import TdsError, is_traced
 
 _RANK_TOLERANCE = 1e-9
+_CONJUGATE = 1e-15
 
 
 class Quotient(NamedTuple):
@@ -17,6 +18,14 @@ class Quotient(NamedTuple):
     den: np.ndarray
 
 
+class ZerosAndPoles(NamedTuple):
+    """A transfer function as a gain and two lists of factors, each in descending powers."""
+
+    gain: np.ndarray
+    zeros: list[np.ndarray]
+    poles: list[np.ndarray]
+
+
 class StateSpace(NamedTuple):
     A: np.ndarray
     B: np.ndarray
@@ -24,17 +33,19 @@ class StateSpace(NamedTuple):
     D: np.ndarray
 
 
-def read_loop(loop: Any) -> Quotient | StateSpace:
+def read_loop(loop: Any) -> Quotient | ZerosAndPoles | StateSpace:
     """A checked square model. A matrix of transfer functions gives its minimal realisation."""
     _check_attributes(loop)
     if isinstance(loop, tuple | list):
         _check_tuple(loop)
+        if len(loop) == 3:
+            return _zeros_and_poles(*loop)
     if isinstance(loop, tuple | list) and len(loop) in (2, 4):
         return _quotient(*loop) if len(loop) == 2 else _state_space(*loop)
     if all(hasattr(loop, name) for name in "ABCD"):
         return _state_space(loop.A, loop.B, loop.C, loop.D)
     if hasattr(loop, "to_tf") and not hasattr(loop, "num") and hasattr(loop, "gain"):
-        return _quotient(loop.gain * np.poly(loop.zeros), np.poly(loop.poles))
+        return _zeros_and_poles(loop.zeros, loop.poles, loop.gain)
     if not (hasattr(loop, "num") and hasattr(loop, "den")):
         raise TdsError(
             f"The loop is {type(loop).__name__}. Give a transfer function or a state-space model "
@@ -85,7 +96,8 @@ def _check_tuple(loop: tuple | list) -> None:
     """SciPy's discrete models are tuples too, with dt at the end."""
     if len(loop) == 5:
         raise _discrete("five entries are (A, B, C, D, dt)")
-    if len(loop) == 3:
+    # No polynomial of SciPy's is empty or has complex coefficients.
+    if len(loop) == 3 and not any(map(_is_no_polynomial, loop[:2])):
         raise TdsError(
             "Three entries could be (num, den, dt), in discrete time, or (zeros, poles, gain). "
             "Give a continuous-time (num, den), or scipy.signal.ZerosPolesGain(zeros, poles, gain)."
@@ -101,6 +113,35 @@ def _check_tuple(loop: tuple | list) -> None:
             "These four entries look like (zeros, poles, gain, dt), in discrete time. Give a "
             "continuous-time model; if they are (A, B, C, D), write each as a matrix, as in [[-1]]."
         )
+
+
+def _is_no_polynomial(values: Any) -> bool:
+    return not np.size(values) or np.iscomplexobj(_numbers(values))
+
+
+def _zeros_and_poles(zeros: Any, poles: Any, gain: Any) -> ZerosAndPoles:
+    zeros, poles, gain = map(_numbers, (zeros, poles, gain))
+    if gain.size != 1 or any(x.size != max(x.shape, default=1) for x in (zeros, poles) if x.size):
+        raise TdsError("Zeros and poles must be flat lists, with one gain: a single loop.")
+    return ZerosAndPoles(
+        gain.reshape(()), _real_factors(zeros.ravel()), _real_factors(poles.ravel())
+    )
+
+
+def _real_factors(roots: np.ndarray) -> list[np.ndarray]:
+    """A quadratic for each pair that is conjugate to within rounding, so that the loop is real."""
+    left, factors = list(roots.astype(complex)), []
+    while left:
+        root = left.pop()
+        gaps = np.abs(np.array(left) - root.conjugate())
+        if abs(root.imag) <= _CONJUGATE * abs(root):
+            factors.append(np.array([1, -root.real]))
+        elif gaps.min(initial=np.inf) <= _CONJUGATE * abs(root):
+            root = (root + left.pop(gaps.argmin()).conjugate()) / 2
+            factors.append(np.array([1, -2 * root.real, root.real**2 + root.imag**2]))
+        else:
+            factors.append(np.array([1, -root]))
+    return factors
 
 
 def _numbers(value: Any) -> np.ndarray:

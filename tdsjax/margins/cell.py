@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.margins.balls import Ball
-from tdsjax.margins.expansion import Expansion, expand_on
+from tdsjax.margins.expansion import Expansion, expand_factors_on, expand_on
 from tdsjax.margins.family import Patch
+from tdsjax.model.forms import Factored
 from tdsjax.numerics.elementary import EPSILON, modulus
 
 Dual = jax.Array | None
@@ -47,7 +48,16 @@ def cross(first: jax.Array, second: jax.Array) -> jax.Array:
 
 def examine(patch: Patch, s: jax.Array, half: jax.Array, dual: Dual = None) -> Cell:
     """Test the segment s +- i half for the members of the patch in a unit ball."""
-    expansion = expand_on(patch, s, half)
+    if not isinstance(patch.form, Factored):
+        return _examined(expand_on(patch, s, half), dual)
+    cells = jax.vmap(lambda each: _examined(each, dual))(expand_factors_on(patch, s, half))
+    # The factor that changes most over the cell speaks for it.
+    shares = jnp.nan_to_num(cells.changes.sum(axis=1) / modulus(cells.value), nan=jnp.inf)
+    cell = jax.tree.map(lambda x: x[jnp.argmax(jnp.where(cells.is_clear, -1.0, shares))], cells)
+    return cell._replace(is_crowded=cell.is_crowded | ((~cells.is_clear).sum() > 1))
+
+
+def _examined(expansion: Expansion, dual: Dual) -> Cell:
     cell = _of_matrix(expansion, dual) if expansion.value.ndim else _of_scalar(expansion, dual)
     # Look for a line that separates the values from zero.
     normals = jnp.append(1j * cell.slopes, cell.value)

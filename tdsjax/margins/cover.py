@@ -14,7 +14,7 @@ from tdsjax.margins.crossing import chain_excess
 from tdsjax.margins.family import Family
 from tdsjax.margins.isolation import Cluster, overlapping
 from tdsjax.margins.tail import Tail, tail_of
-from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Form
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 
@@ -33,10 +33,9 @@ class Cover(NamedTuple):
 def cover(family: Family, form: Form, low: float, high: float) -> Cover:
     """Cover the range from ``low`` to ``high``; ``form`` is any member of the family."""
     is_sampled = isinstance(form, Analytic)
-    is_neutral = isinstance(form, QuasiPolynomial) and form.neutral
     edges = np.linspace(low, high, 33 if is_sampled else 2)
     pieces, cells, is_complete = np.stack([edges[:-1], edges[1:]]), [], True
-    last = 20 if is_neutral else 40
+    last = 20 if form.neutral else 40
     for depth in range(last + 1):
         tail, has_chain = run_batches(_tails, pieces, family, batch=_BATCH)
         is_bounded = np.isfinite(tail.height) & tail.has_delays

@@ -1,6 +1,7 @@
 """The equations that hold where stability is lost, and the derivatives that follow from them."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from tdsjax.margins.cell import cross
 from tdsjax.margins.expansion import value_of
 from tdsjax.margins.family import Family, durations
 from tdsjax.margins.steps import Ending
-from tdsjax.model.forms import Array, Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Array, Form, QuasiPolynomial
 from tdsjax.numerics.elementary import modulus
 from tdsjax.spectrum.essential import difference_of, leading_rows, strong_floor
 
@@ -45,7 +46,11 @@ def singular_part(value: jax.Array) -> jax.Array:
 
 def chain_excess(form: Form) -> jax.Array:
     """Negative where the difference part is strongly stable, whatever the delays."""
-    if not isinstance(form, QuasiPolynomial) or (part := difference_of(form)) is None:
+    return reduce(jnp.maximum, map(_excess, form.differences), jnp.full((), -jnp.inf))
+
+
+def _excess(form: QuasiPolynomial) -> jax.Array:
+    if (part := difference_of(form)) is None:
         return jnp.full((), -jnp.inf)
     rows = np.array(leading_rows(form))
     delays = jnp.asarray(form.delays).at[rows].set(part.torus.degrees.astype(float))
@@ -57,8 +62,8 @@ def _residual(ray: Ray, place: jax.Array, ending: jax.Array, anchor: jax.Array) 
     t, frequency = place
     form = ray.form(t)
     residual = singular_part(value_of(form, 1j * frequency))
-    if isinstance(form, QuasiPolynomial):
-        lead = singular_part(jnp.asarray(form.coefs[0, -1])).real
+    if not isinstance(form, Analytic):
+        lead = singular_part(jnp.asarray(form.rows.coefs[0, -1])).real
         edge = jnp.where(ending == Ending.ESCAPE, lead, (durations(form) * anchor).sum())
         if form.neutral:
             edge = jnp.where(ending == Ending.ESSENTIAL, chain_excess(form), edge)
@@ -94,7 +99,7 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple:
 def _vanishing_delay(ray: Ray, t: jax.Array) -> jax.Array:
     """Weights that pick the delay which is about to turn negative."""
     form, slope = jax.jvp(ray.form, (t,), (jnp.ones(()),))
-    if not isinstance(form, QuasiPolynomial):
+    if isinstance(form, Analytic):
         return jnp.zeros(0)
     left = jnp.where(durations(slope) < 0, -durations(form) / durations(slope), jnp.inf)
     return (jnp.arange(len(left)) == jnp.argmin(left)).astype(float)

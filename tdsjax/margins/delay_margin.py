@@ -7,10 +7,11 @@ import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, real_number
 from tdsjax.margins.crossing import Ray
-from tdsjax.margins.family import can_raise_degree, family_of, is_single_delay
+from tdsjax.margins.family import family_of, is_single_delay, may_bring_roots
 from tdsjax.margins.ray import HORIZON, first_event, reported
 from tdsjax.margins.sampled import visible_start
-from tdsjax.model.system import System, as_system, varied_names
+from tdsjax.model.layouts import Expand
+from tdsjax.model.system import System, as_system, switched_off, varied_names
 
 
 def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
@@ -35,15 +36,16 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     system = as_system(system)
     (name,) = varied_names(system, [name])
     start = real_number(start, "start")
-    system = system.at(**{name: start})
+    system = switched_off(system.at(**{name: start}), [name])
     origin = visible_start(system, name, start)
-    if can_raise_degree(system, name):
+    if may_bring_roots(system, name):
         # A time constant that grows from zero brings roots from infinity, which must be counted.
+        # A gain that does so takes a root away from the pole of an integrator.
         origin = start + 1 / HORIZON
     system = system.at(**{name: origin})
     count = count_at_axis(system)
     is_single = is_single_delay(system, name)
-    # The steps keep a matrix as it is, since its determinant would merge multiple roots.
-    ray = Ray(family_of(system, (name,), expand=is_single), origin[None], np.ones(1))
+    family = family_of(system, (name,), expand=Expand.ALL if is_single else None, keeps_matrix=True)
+    ray = Ray(family, origin[None], np.ones(1))
     walked = first_event(ray, np.inf, count, from_stable=True, is_single_delay=is_single)
     return reported(walked, start + (origin - start) * (walked.distance > 0))

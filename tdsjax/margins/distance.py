@@ -12,7 +12,7 @@ from tdsjax.margins.crossing import Ray
 from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import first_event, reported
 from tdsjax.margins.steps import Walked
-from tdsjax.model.system import System, as_system, varied_names
+from tdsjax.model.system import System, as_system, switched_off, varied_names
 from tdsjax.model.system import system as make_system
 from tdsjax.numerics.errors import INFINITE, TdsError, is_traced
 
@@ -46,6 +46,7 @@ def stability_distance(
     if callable(direction):
         system, direction = _along_curve(system, direction), {"t": 1.0}
     rates, names = stacked(direction, "direction"), varied_names(system, direction)
+    system = switched_off(system, names)
     count = count_at_axis(system)
     if not is_traced(count) and count.number == INFINITE:
         raise TdsError(
@@ -53,7 +54,7 @@ def stability_distance(
             "Start where the difference part is strongly stable."
         )
     origin = stacked({name: system.params[name] for name in names}, "the system")
-    family = family_of(system, names, expand=False)
+    family = family_of(system, names, keeps_matrix=True)
 
     def along(rate: Any) -> Walked:
         return first_event(Ray(family, origin, rate), end, count, from_stable=False)

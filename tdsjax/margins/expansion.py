@@ -14,9 +14,11 @@ import numpy as np
 from tdsjax.margins import sampled
 from tdsjax.margins.balls import Ball, rotation, window, window_values
 from tdsjax.margins.family import Patch
-from tdsjax.model.forms import Analytic, Form, Lag
-from tdsjax.numerics.elementary import EPSILON, cexp
+from tdsjax.model.forms import Analytic, Factored, Form, Lag, QuasiPolynomial
+from tdsjax.numerics.elementary import EPSILON, cexp, modulus
 from tdsjax.numerics.pairs import choose
+from tdsjax.spectrum.factored.evaluator import factored_evaluator
+from tdsjax.spectrum.factored.jets import Jet, factor_jets
 from tdsjax.spectrum.terms import horner
 
 
@@ -35,6 +37,12 @@ def value_of(form: Form, s: jax.Array) -> jax.Array:
     """The characteristic function or matrix at s; if sampled, scaled so as not to overflow."""
     if isinstance(form, Analytic):
         return sampled.scaled_value(form, s)
+    if isinstance(form, Factored):
+        return factored_evaluator(form).value_and_slope(s)[0]
+    return _row_values(form, s).sum(axis=0)
+
+
+def _row_values(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
     factors = cexp(-s * form.delays)
     for row, kernels in enumerate(form.kernels):
         for kernel in kernels:
@@ -44,19 +52,51 @@ def value_of(form: Form, s: jax.Array) -> jax.Array:
                 factor = window_values((s + kernel.shift) * kernel.width)[0]
             factors = jnp.where(np.arange(len(factors)) == row, factors * factor, factors)
     rows = horner([form.coefs[:, k] for k in range(form.coefs.shape[1])], s)
-    return (factors.reshape(-1, *[1] * (rows.ndim - 1)) * rows).sum(axis=0)
+    return factors.reshape(-1, *[1] * (rows.ndim - 1)) * rows
 
 
 def expand_on(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
     """Expand over the segment from s - i half to s + i half, and over the patch. Re s >= 0."""
     if isinstance(patch.form, Analytic):
         return Expansion(*sampled.expand(patch.form, patch.slopes, patch.clearing, s, half))
+    each = _by_row(patch, s, half)
+    slopes, size, rounding = each.slopes.total(), each.size.sum(axis=0), each.rounding.sum(axis=0)
+    return Expansion(each.value.sum(axis=0), slopes, each.rows, each.unturned, size, rounding)
+
+
+def expand_factors_on(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
+    """The same for each factor of a `Factored` form, along a new first axis, in its own units."""
+    assert isinstance(patch.form, Factored)
+    each = _by_row(patch.of_rows(), s, half)
+    change = modulus(each.rows.centre - each.value) + each.rows.radius
+    rows = Jet(
+        each.value,
+        each.rounding,
+        each.slopes.centre,
+        each.slopes.radius,
+        change,
+        jnp.zeros(len(change)),
+    )
+    jets = factor_jets(patch.form.wiring, rows)
+    is_above = np.array(patch.form.wiring.powers) > 0
+    jets = jax.tree.map(lambda x: x[is_above], jets)
+    whole = Ball(jets.value[:, None], jets.change[:, None])
+    slopes = Ball(jets.slopes, jets.play)
+    return Expansion(jets.value, slopes, whole, whole, modulus(jets.value), jets.noise)
+
+
+def _by_row(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
+    """The expansion of each row, along the first axis."""
+    assert isinstance(patch.form, QuasiPolynomial)
     spread, point = patch.spread, Ball(s, half)
     length = spread.coefs.centre.shape[1]
     per_row = (slice(None),) + (None,) * (spread.coefs.centre.ndim - 2)
     rows, rate = _polynomials(spread.coefs, point)
     rates = [rate.scaled(1j * half), *(_polynomials(p.coefs, point)[0] for p in patch.slopes)]
-    sizes = horner([spread.coefs.largest()[:, k] for k in range(length)], point.largest())
+    error, largest = (2 * length + 12) * EPSILON, spread.coefs.largest()
+    if spread.rounding is not None:  # that of multiplying out, as the size of a term that has it
+        largest += spread.rounding.largest() / error
+    sizes = horner([largest[:, k] for k in range(length)], point.largest())
     for kernel, changes in _kernels(patch, point):
         kernel = kernel.take(per_row)
         pairs = zip(rates, changes, strict=True)
@@ -75,13 +115,12 @@ def expand_on(patch: Patch, s: jax.Array, half: jax.Array) -> Expansion:
     ]
     slopes = [a.plus(rows.times(b).scaled(-1)) for a, b in zip(rates, exponents, strict=True)]
     stacked = Ball(*(jnp.stack(parts, axis=1) for parts in zip(*slopes, strict=True)))
-    slope = stacked.times(turn.times(decay).take((slice(None), None))).total()
+    slope = stacked.times(turn.times(decay).take((slice(None), None)))
 
-    sizes, error = sizes * decay.largest(), (2 * length + 12) * EPSILON
+    sizes = sizes * decay.largest()
     unturned = rows.times(decay).plus(Ball(0.0, error * sizes))
-    rounding = (sizes * (error + phase_error)).sum(axis=0)
-    value = value_of(patch.form, s)
-    return Expansion(value, slope, unturned.times(turn), unturned, sizes.sum(axis=0), rounding)
+    value, rounding = _row_values(patch.form, s), sizes * (error + phase_error)
+    return Expansion(value, slope, unturned.times(turn), unturned, sizes, rounding)
 
 
 def _polynomials(coefs: Ball, point: Ball) -> tuple[Ball, Ball]:

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from tdsjax.margins.balls import Ball, is_ball
 from tdsjax.margins.sampled import STATIONS, Clearing, clearing_of
 from tdsjax.model.algebra.delays import delay_of
 from tdsjax.model.algebra.expression import Node
-from tdsjax.model.algebra.layout import UNCOVERED
+from tdsjax.model.algebra.layout import UNCOVERED, Layout
 from tdsjax.model.algebra.program import in_order
 from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
-from tdsjax.model.forms import Analytic, Array, Form, QuasiPolynomial, Window
-from tdsjax.model.system import System, form_of, input_position, structure_of
+from tdsjax.model.forms import Analytic, Array, Factored, Form, QuasiPolynomial, Window
+from tdsjax.model.layouts import Expand
+from tdsjax.model.system import System, expansion_over, form_of, input_position, structure_of
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.matrix.balance import feedback_mask
 
@@ -39,24 +41,33 @@ class Patch(NamedTuple):
     slopes: tuple[Any, ...]
     clearing: Clearing | None = None  # of an analytic form
 
+    def of_rows(self) -> "Patch":
+        assert not isinstance(self.form, Analytic)
+        return Patch(self.form.rows, self.spread.rows, tuple(x.rows for x in self.slopes))
+
 
 class AffineFamily(NamedTuple):
     """base + sum_a p[a] * slopes[a]. Only arrays, so systems of one shape share their kernels."""
 
-    base: QuasiPolynomial
-    slopes: tuple[QuasiPolynomial, ...]
+    base: QuasiPolynomial | Factored
+    slopes: tuple[QuasiPolynomial | Factored, ...]
 
     @property
     def certifies(self) -> bool:
         """Whether patches come from bounds, and not from samples."""
         return True
 
-    def change(self, step: Any) -> QuasiPolynomial:
+    def change(self, step: Any) -> QuasiPolynomial | Factored:
         """How the entries change over a step of the parameters."""
         return jax.tree.map(lambda *xs: sum(x * step[a] for a, x in enumerate(xs)), *self.slopes)
 
     def form(self, point: Any) -> Form:
-        return jax.tree.map(jnp.add, self.base, self.change(point))
+        form = jax.tree.map(jnp.add, self.base, self.change(point))
+        if not isinstance(form, QuasiPolynomial) or form.rounding is None:
+            return form
+        # A sum of moduli of affine terms grows no faster than it does far out.
+        far = jax.tree.map(jnp.add, self.base, self.change(jnp.abs(lax.stop_gradient(point))))
+        return replace(form, rounding=far.rounding)
 
     def patch(self, centre: Array, spans: Array) -> Patch:
         form, changes = self.form(centre), [self.change(span) for span in spans]
@@ -71,7 +82,7 @@ class GeneralFamily:
 
     system: System
     names: tuple[str, ...] = field(metadata={"static": True})
-    expand: bool = field(metadata={"static": True})
+    expand: Expand = field(metadata={"static": True})
     clearing: Clearing | None = None
 
     @property
@@ -109,8 +120,18 @@ class GeneralFamily:
 Family = AffineFamily | GeneralFamily
 
 
-def family_of(system: System, names: tuple[str, ...], *, expand: bool) -> Family:
-    """The family over ``names`` of a system that has a value for every parameter."""
+def family_of(
+    system: System,
+    names: tuple[str, ...],
+    *,
+    expand: Expand | None = None,
+    keeps_matrix: bool = False,
+) -> Family:
+    """The family over ``names`` of a system that has a value for every parameter.
+
+    Steps towards a crossing should keep a matrix, whose determinant would merge multiple roots.
+    """
+    expand = expand or expansion_over(system, names, keeps_matrix=keeps_matrix)
     structure, inputs = structure_of(system)
     layout, positions = structure.layout(expand), [input_position(system, n) for n in names]
     if layout is None:
@@ -120,7 +141,7 @@ def family_of(system: System, names: tuple[str, ...], *, expand: bool) -> Family
     if not _is_affine(layout.template[0].outputs, frozenset(positions)):
         return GeneralFamily(system, names, expand)
 
-    def form(moved: int | None) -> QuasiPolynomial:
+    def form(moved: int | None) -> QuasiPolynomial | Factored:
         values = {position: _FAR * (position == moved) for position in positions}
         return layout.form([values.get(position, x) for position, x in enumerate(inputs)])
 
@@ -132,7 +153,9 @@ def family_of(system: System, names: tuple[str, ...], *, expand: bool) -> Family
 def is_single_delay(system: System, name: str) -> bool:
     """Whether the determinant is A(s) + B(s) exp(-s c p), where c > 0 and p is the parameter."""
     layout, position = structure_of(system)[0].layout(), input_position(system, name)
-    if layout is None or layout.shape or layout.kernels:
+    if not isinstance(layout, Layout) or layout.shape or layout.kernels:
+        return False
+    if expansion_over(system, [name], on_axis=True) is not Expand.ALL:
         return False
     parts = {
         (atom.op, count)
@@ -146,21 +169,24 @@ def is_single_delay(system: System, name: str) -> bool:
 
 def durations(form: Any) -> Any:
     """The delays and the widths of the windows, as numbers or as Balls. None may be negative."""
-    widths = [k.width for row in form.kernels for k in row if isinstance(k, Window)]
-    return jax.tree.map(lambda *parts: jnp.hstack(parts), form.delays, *widths)
+    widths = [k.width for row in form.rows.kernels for k in row if isinstance(k, Window)]
+    return jax.tree.map(lambda *parts: jnp.hstack(parts), form.rows.delays, *widths)
 
 
-def can_raise_degree(system: System, name: str) -> bool:
-    """Whether the coefficient of the highest power of s depends on the parameter."""
-    layout = structure_of(system)[0].layout()
-    return layout is not None and input_position(system, name) in layout.leading.inputs
+def may_bring_roots(system: System, name: str) -> bool:
+    """Whether the parameter is in the leading coefficient, or in any coefficient of a quotient."""
+    structure, position = structure_of(system)[0], input_position(system, name)
+    if structure.layouts is None or (layout := structure.layout()) is None:
+        return False
+    is_gain = any(position in coef.inputs for row in layout.coefs for coef in row)
+    return position in layout.leading_inputs or (is_gain and structure.layouts.is_quotient)
 
 
 def _is_affine(outputs: Sequence[Node], positions: frozenset[int]) -> bool:
     for node in in_order(outputs):
         varies = [bool(arg.inputs & positions) for arg in node.args]
         is_linear = (
-            node.op in ("add", "gather", "sum", "real", "imag", "conj")
+            node.op in ("add", "gather", "sum", "real", "imag", "conj", "modulus")
             or (node.op in ("multiply", "dot") and sum(varies) == 1)
             or (node.op == "divide" and not varies[1])
             or (node.op == "where" and not varies[0])
@@ -173,7 +199,7 @@ def _is_affine(outputs: Sequence[Node], positions: frozenset[int]) -> bool:
 
 def _on_loops(patch: Patch) -> Patch:
     """Drop the couplings of a cascade, which move no root but make multiple ones defective."""
-    if patch.spread.coefs.centre.ndim == 2:
+    if patch.spread.rows.coefs.centre.ndim == 2:
         return patch
     mask = feedback_mask(patch.spread.coefs.largest())
 

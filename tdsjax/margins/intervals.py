@@ -10,11 +10,18 @@ import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete
 from tdsjax.margins.cover import cover
-from tdsjax.margins.expansion import expand_on
+from tdsjax.margins.expansion import expand_factors_on, expand_on
 from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.isolation import Cluster, isolate, overlapping
-from tdsjax.model.forms import Form
-from tdsjax.model.system import System, as_system, form_of, varied_names
+from tdsjax.model.forms import Factored, Form
+from tdsjax.model.system import (
+    System,
+    as_system,
+    expansion_over,
+    form_of,
+    switched_off,
+    varied_names,
+)
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
@@ -87,11 +94,11 @@ def stability_intervals(
     (name,) = varied_names(system, [name])
     low, high = finite_range(bounds, name)
     for value in (low, high, low + _PROBES[1] * (high - low)):
-        system = system.at(**{name: value})
+        system = switched_off(system.at(**{name: value}), [name])
         require_concrete(system, "stability_intervals")
-        form = form_of(system, expand=False)
-    # A matrix is kept as it is, since its determinant would merge multiple roots.
-    family = family_of(system, (name,), expand=False)
+        expand = expansion_over(system, [name], keeps_matrix=True)
+        form = form_of(system, expand=expand)
+    family = family_of(system, (name,), expand=expand)
     doubts = [] if family.certifies else [NO_BOUNDS]
 
     # A root that never leaves the axis would fill it with crossings: look just right of it.
@@ -132,7 +139,7 @@ def stability_intervals(
             counts.append((*piece, int(count.number)))
             if count.is_stable and not is_stuck:
                 stable.append(piece)
-            if count.number == UNDECIDED:
+            if count.number == UNDECIDED or (family.certifies and not count.certified):
                 doubts.append(f"the count failed for {name} in ({piece[0]:.8g}, {piece[1]:.8g})")
     for event, value, (first, second) in zip(events, edges[1:], pairwise(found), strict=False):
         members, agrees = _reconciled(event, int(first.number), int(second.number), form.is_real)
@@ -189,7 +196,11 @@ def _rate(form: Form) -> jax.Array:
 def _has_zero_root(family: Family, low: float, high: float) -> jax.Array:
     """Whether f(0) is zero, to within rounding, over the whole range."""
     middle, half = jnp.array([low + high]) / 2, jnp.array([[high - low]]) / 2
-    at_zero = expand_on(family.patch(middle, half), jnp.zeros((), complex), jnp.zeros(()))
+    patch, origin = family.patch(middle, half), (jnp.zeros((), complex), jnp.zeros(()))
+    if isinstance(patch.form, Factored):
+        each = expand_factors_on(patch, *origin)
+        return jnp.any(jnp.abs(each.value) + each.slopes.largest()[:, 1] <= each.rounding)
+    at_zero = expand_on(patch, *origin)
     change = at_zero.slopes.largest()[1]
     if at_zero.value.ndim:
         least = jnp.linalg.norm(at_zero.value, -2) + jnp.linalg.norm(change)

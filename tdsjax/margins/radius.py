@@ -17,7 +17,7 @@ from tdsjax.margins.ray import HORIZON
 from tdsjax.margins.steps import batch_size, march_patch, work_limit
 from tdsjax.margins.tail import tail_of
 from tdsjax.model.forms import Analytic, Array
-from tdsjax.model.system import System, as_system, form_of, varied_names
+from tdsjax.model.system import System, as_system, form_of, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
@@ -53,8 +53,8 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
     flat = points.reshape(-1, len(names))
     if not len(flat):
         return jnp.zeros(points.shape[:-1])
-    system = system.at(**dict(zip(names, flat[0], strict=True)))
-    form, family = form_of(system), family_of(system, names, expand=True)
+    system = switched_off(system.at(**dict(zip(names, flat[0], strict=True))), names)
+    form, family = form_of(system), family_of(system, names)
     # Inside jit even a constant becomes a tracer.
     if is_traced((family, flat, jax.device_put(0.0))):
         return _radii(flat, family, dual).reshape(points.shape[:-1])

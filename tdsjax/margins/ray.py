@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,12 @@ from tdsjax.margins.family import NO_BOUNDS, AffineFamily, Patch
 from tdsjax.margins.single_phase import single_phase_margin
 from tdsjax.margins.steps import Ending, Walked, walk
 from tdsjax.margins.tail import Tail, tail_of
-from tdsjax.model.forms import Array, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Array, Factored, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import cexp
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, is_traced, warn_uncertified
 from tdsjax.spectrum.count import Count
+from tdsjax.spectrum.factored.evaluator import factored_evaluator
 
 HORIZON = 1e18
 """A ray that is shown to be clear this far is taken as clear for ever."""
@@ -121,7 +123,7 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
     if isinstance(ray.family, AffineFamily):
         # Where only delays change, their phases are periodic: first try one period, in which
         # no root on the axis means none on the whole ray. Both walks share one compiled loop.
-        turns, is_periodic = _turns(ray.family.change(ray.direction))
+        turns, is_periodic = _turns(ray.family.change(ray.direction).rows)
 
         def either(is_open: jax.Array, by_phase: jax.Array) -> tuple[jax.Array, Walked]:
             def piece(middle: jax.Array, half: jax.Array) -> tuple[Patch, Tail]:
@@ -142,10 +144,14 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
         walked = jax.tree.map(lambda x: jnp.where(both.ending[0] == Ending.CLEAR, x[0], x[1]), both)
     else:
         walked = walk(segment, form, length, resolution, is_wanted)
-    if isinstance(form, QuasiPolynomial) and form.neutral:
+    if form.neutral:
         walked = _onto_chain(ray, walked)
     # A leading coefficient that grows from zero brings roots from infinity, on either side.
     is_unknown = (walked.ending == Ending.ESCAPE) & ~_loses_degree(ray, walked.distance)
+    if isinstance(form, Factored) and min(form.wiring.powers) < 0:
+        # The steps see the numerator, whose cancelled zeros are no roots.
+        there = factored_evaluator(cast(Factored, ray.form(walked.distance)))
+        is_unknown |= (walked.ending == Ending.CROSSING) & there.is_cancelled(1j * walked.frequency)
     ending = jnp.where(is_unknown, Ending.UNDECIDED, walked.ending)
     is_far = walked.distance * jnp.abs(ray.direction).max() > _FAR_ENOUGH * (
         1 + jnp.abs(ray.origin).max()
@@ -171,13 +177,17 @@ def _turns(change: QuasiPolynomial) -> tuple[jax.Array, jax.Array]:
 
 def _turned(patch: Patch, angles: jax.Array, reaches: jax.Array) -> Patch:
     """A patch of one span, with each row j also multiplied by exp(-i (angles + t reaches)[j])."""
-    assert isinstance(patch.form, QuasiPolynomial)
-    rows = (slice(None),) + (None,) * (patch.form.coefs.ndim - 1)
+    assert not isinstance(patch.form, Analytic)
+    form, spread, slope = patch.form.rows, patch.spread.rows, patch.slopes[0].rows
+    rows = (slice(None),) + (None,) * (form.coefs.ndim - 1)
     factor = rotation(Ball(-angles, jnp.abs(reaches))).take(rows)
-    coefs, (slope,) = patch.spread.coefs.times(factor), patch.slopes
+    coefs = spread.coefs.times(factor)
     rate = slope.coefs.times(factor).plus(coefs.scaled(-1j * reaches[rows]))
-    form = replace(patch.form, coefs=patch.form.coefs * cexp(-1j * angles)[rows])
-    return Patch(form, replace(patch.spread, coefs=coefs), (replace(slope, coefs=rate),))
+    return Patch(
+        patch.form.with_rows(replace(form, coefs=form.coefs * cexp(-1j * angles)[rows])),
+        patch.spread.with_rows(replace(spread, coefs=coefs)),
+        (patch.slopes[0].with_rows(replace(slope, coefs=rate)),),
+    )
 
 
 def _loses_degree(ray: Ray, t: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from tdsjax.margins.family import NO_BOUNDS, Family, family_of
 from tdsjax.margins.growth import grow, holds
 from tdsjax.margins.radius import is_clear_on
 from tdsjax.margins.steps import batch_size
-from tdsjax.model.system import System, as_system, form_of, known_names, varied_names
+from tdsjax.model.system import System, as_system, form_of, known_names, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified
@@ -104,6 +104,7 @@ def stability_region(
         name: finite_range(ends, name) for name, ends in zip(names, bounds.values(), strict=True)
     }
     levels = _levels(resolution, len(names))
+    system = switched_off(system, names)
     form = form_of(system)
     start = {name: float(system.params[name]) for name in names}
     for name, (low, high) in ranges.items():
@@ -120,7 +121,7 @@ def stability_region(
             "At the start a root is on the imaginary axis, or a neutral chain is not left of it, "
             "so no region surrounds it. Move the start with system.at(...)."
         )
-    family = family_of(system, names, expand=True)
+    family = family_of(system, names)
     lows, highs = np.array(list(ranges.values())).T
 
     def test(centres: np.ndarray, halves: np.ndarray) -> np.ndarray:

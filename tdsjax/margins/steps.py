@@ -125,8 +125,7 @@ def walk(
     ``segment(middle, half)`` gives the patch of that part of the line; ``form`` is any member.
     """
     most = work_limit(form)
-    is_neutral = isinstance(form, QuasiPolynomial) and form.neutral
-    unbounded = Ending.ESSENTIAL if is_neutral else Ending.ESCAPE
+    unbounded = Ending.ESSENTIAL if form.neutral else Ending.ESCAPE
 
     def advance(state: _Progress) -> _Progress:
         walked, here = state.walked, state.walked.distance

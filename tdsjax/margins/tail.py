@@ -11,9 +11,11 @@ from jax import lax
 from tdsjax.margins import sampled
 from tdsjax.margins.balls import Ball, is_ball
 from tdsjax.margins.family import Patch, durations
-from tdsjax.model.forms import Lag
+from tdsjax.model.forms import Factored, Lag
 from tdsjax.numerics.elementary import EPSILON, modulus
 from tdsjax.spectrum.essential import leading_margin, leading_rows
+from tdsjax.spectrum.factored.rows import has_kernels
+from tdsjax.spectrum.factored.tail import Rows, dominance
 
 _LEAST_ROOM = 2e-3
 """Frequencies are followed as if the leading terms left this share of room, if they leave less."""
@@ -32,10 +34,37 @@ def tail_of(patch: Patch) -> Tail:
     if patch.spread is None:
         height = sampled.height(patch.slopes, patch.clearing)
         return Tail(height, jnp.array(False), jnp.array(True))
-    spread = patch.spread
-    sizes, room, drift = _relative_sizes(spread)
+    bounded = _height_of_factors if isinstance(patch.form, Factored) else _height_of_sum
+    delays = durations(patch.spread)
+    has_delays = ~jnp.any(delays.centre < delays.radius * (1 - 8 * EPSILON))
+    return Tail(*bounded(patch.spread), has_delays)
+
+
+def _assumed_room(spread: Any, room: jax.Array, drift: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The room that the height is found for, and whether there truly is that much."""
     is_complete = (room >= _LEAST_ROOM) | (drift == 0) | (not spread.neutral)
-    assumed = jnp.where(is_complete, room, _LEAST_ROOM)
+    return jnp.where(is_complete | ~(room > 0), room, _LEAST_ROOM), is_complete
+
+
+def _height_of_factors(spread: Any) -> tuple[jax.Array, jax.Array]:
+    rows, is_complete = spread.rows, jnp.array(True)
+    rooms: list[jax.Array] = []
+    for part in spread.differences:
+        room, is_true = _assumed_room(part, *_relative_sizes(part)[1:])
+        rooms, is_complete = [*rooms, room], is_complete & is_true
+    sizes = Rows(
+        rows.coefs.centre,
+        rows.coefs.radius,
+        rows.delays.largest() > 0,
+        has_kernels(rows),
+        lambda radius: jnp.log(_kernel_bounds(rows, radius)),
+    )
+    return dominance(spread.wiring, sizes, rooms)[0], is_complete
+
+
+def _height_of_sum(spread: Any) -> tuple[jax.Array, jax.Array]:
+    sizes, room, drift = _relative_sizes(spread)
+    assumed, is_complete = _assumed_room(spread, room, drift)
     powers = np.arange(1 - sizes.shape[1], 1)
 
     def narrow(_: Any, ends: tuple) -> tuple:
@@ -46,9 +75,7 @@ def tail_of(patch: Patch) -> Tail:
 
     log_height = lax.fori_loop(0, 12, narrow, (jnp.array(-100.0), jnp.array(100.0)))[1]
     height = jnp.where((room > 0) & (log_height < 100), jnp.exp(log_height), jnp.inf)
-    delays = durations(spread)
-    has_delays = ~jnp.any(delays.centre < delays.radius * (1 - 8 * EPSILON))
-    return Tail(height, is_complete, has_delays)
+    return height, is_complete
 
 
 def _relative_sizes(spread: Any) -> tuple[jax.Array, jax.Array, jax.Array]:

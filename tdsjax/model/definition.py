@@ -27,6 +27,8 @@ class Definition:
     """The call that made the system, which is what a pickle holds."""
     takes_options: bool = False
     """Whether a parameter may be something other than a number, such as a string."""
+    twin: Callable[[], Any] | None = None
+    """Makes the same system as it is known in saved files, if that is another function."""
     models: dict[Any, "Model"] = field(default_factory=dict, repr=False)
 
 
@@ -37,18 +39,21 @@ class Model:
     Attributes:
         fixed: The values that shape the function, such as a flag or an integer exponent.
         structure: None while the function cannot be traced for lack of a value.
+        variant: The structure again, if an analysis has put it in the place of the function's own.
     """
 
     definition: Definition
     slots: dict[str, Slot]
     fixed: dict[str, Any]
     structure: Structure | None
+    variant: Structure | None = None
 
     @cached_property
     def _key(self) -> tuple:
         definition = self.definition
         function = definition if self.structure is None else self.structure.function
-        return function, definition.names, definition.description, _types(self.slots, self.fixed)
+        types = _types(self.slots, self.fixed)
+        return function, definition.names, definition.description, types, self.variant
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -112,7 +117,7 @@ def _fixing_fewest(
         except TraceError as error:
             return 0, error
         assert model.structure is not None
-        return 1 if model.structure.terms is None else 2, (model, captured)
+        return 1 if model.structure.layouts is None else 2, (model, captured)
 
     quality, outcome = attempt({})
     if quality < 2 and whole:

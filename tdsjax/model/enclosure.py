@@ -17,28 +17,31 @@ from tdsjax.model.algebra.bounds import Pair, bound, can_bound
 from tdsjax.model.algebra.derivative import derivative
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.program import Program
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.forms import Form
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, input_position, structure_of
 from tdsjax.numerics.errors import is_traced
 
 Box = Mapping[str, tuple[Any, Any]]
-Enclosure = tuple[QuasiPolynomial, QuasiPolynomial]
+Enclosure = tuple[Form, Form]
 
 _PROBES = (-1.0, -0.43, 0.61, 1.0)
 _SAFETY = 1.5
 
 
-def enclose(system: System, box: Box, *, expand: bool = True) -> Enclosure:
+def enclose(system: System, box: Box, *, expand: Expand | None = None) -> Enclosure:
     """Every entry of the form, anywhere in the box, is within the radius of the centre."""
     return _enclosure(system, box, None, expand)
 
 
-def enclose_slope(system: System, box: Box, name: str, *, expand: bool = True) -> Enclosure:
+def enclose_slope(
+    system: System, box: Box, name: str, *, expand: Expand | None = None
+) -> Enclosure:
     """The same for the derivatives of the entries with respect to one parameter of the box."""
     return _enclosure(system, box, name, expand)
 
 
-def is_enclosed(system: System, names: Iterable[str], *, expand: bool = True) -> bool:
+def is_enclosed(system: System, names: Iterable[str], *, expand: Expand | None = None) -> bool:
     """Whether enclosures over these parameters are bounds, and so can certify a result.
 
     If a coefficient depends on them through a routine with no interval rule, such as a linear
@@ -51,7 +54,7 @@ def is_enclosed(system: System, names: Iterable[str], *, expand: bool = True) ->
     return layout is not None and all(can_bound(x, varied) for x in layout.template[0].outputs)
 
 
-def _enclosure(system: System, box: Box, name: str | None, expand: bool) -> Enclosure:
+def _enclosure(system: System, box: Box, name: str | None, expand: Expand | None) -> Enclosure:
     system = system.at(**{key: 0.5 * (low + high) for key, (low, high) in box.items()})
     structure, inputs = structure_of(system)
     layout = structure.layout(expand)

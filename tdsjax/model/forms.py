@@ -4,8 +4,8 @@ Algorithms are compiled for the shape of a form, so systems of one shape share t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -54,6 +54,8 @@ class QuasiPolynomial:
         ties: For a neutral form, the integers with delays[j] = sum_a ties[j][a] * base[a], where
             the base delays vary independently of each other. Empty for a retarded form, and for a
             row without the highest power.
+        rounding: Where a product or a determinant was multiplied out, a bound on the error that
+            this left in each coefficient.
     """
 
     coefs: Array
@@ -61,6 +63,20 @@ class QuasiPolynomial:
     kernels: tuple[tuple[Kernel, ...], ...] = ()
     neutral: bool = _static(False)
     ties: tuple[tuple[int, ...], ...] = _static(())
+    rounding: Array | None = None
+
+    @property
+    def rows(self) -> "QuasiPolynomial":
+        """Its numbers, which for a `Factored` form are not a plain sum."""
+        return self
+
+    def with_rows(self, rows: "QuasiPolynomial") -> "QuasiPolynomial":
+        return rows
+
+    @property
+    def differences(self) -> tuple["QuasiPolynomial", ...]:
+        """Forms whose highest power of s, taken together, has the same chains of roots."""
+        return (self,) if self.neutral else ()
 
     @property
     def is_matrix(self) -> bool:
@@ -70,6 +86,49 @@ class QuasiPolynomial:
     def is_real(self) -> bool:
         """Whether the roots come in conjugate pairs."""
         return not np.issubdtype(self.coefs.dtype, np.complexfloating)
+
+
+class Wiring(NamedTuple):
+    """How a `Factored` form is computed. Its registers are the rows, then the results of the gates.
+
+    Attributes:
+        stages: Equally many gates in each. The gate (a, b, c) computes a * b + c from registers
+            of earlier stages.
+        factors: The register of each factor of the function.
+        powers: That of each factor. One with a negative power divides the others exactly.
+        neutral: The places among the factors of those that have a difference part.
+    """
+
+    stages: tuple[tuple[tuple[int, int, int], ...], ...]
+    factors: tuple[int, ...]
+    powers: tuple[int, ...]
+    neutral: tuple[int, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factored:
+    """A product of factors, each made of scalar rows by sums and products as it was written.
+
+    Attributes:
+        rows: Each row is p(s) exp(-s h) times its kernels. Row 0 is 1 and row 1 is 0.
+        differences: For each neutral factor, what multiplies its highest power of s.
+    """
+
+    rows: QuasiPolynomial
+    differences: tuple[QuasiPolynomial, ...]
+    wiring: Wiring = field(metadata={"static": True})
+
+    def with_rows(self, rows: QuasiPolynomial) -> "Factored":
+        return replace(self, rows=rows)
+
+    @property
+    def is_real(self) -> bool:
+        return self.rows.is_real
+
+    @property
+    def neutral(self) -> bool:
+        return bool(self.differences)
 
 
 @jax.tree_util.register_dataclass
@@ -84,5 +143,8 @@ class Analytic:
     function: Callable[..., jax.Array] = field(metadata={"static": True})
     is_real: bool = _static(False)
 
+    neutral: ClassVar[bool] = False
+    differences: ClassVar[tuple[QuasiPolynomial, ...]] = ()
 
-Form = QuasiPolynomial | Analytic
+
+Form = QuasiPolynomial | Factored | Analytic

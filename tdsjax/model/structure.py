@@ -2,7 +2,8 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,9 +19,11 @@ from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.layout import Layout, layout_of
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.algebra.rounding import snapped
-from tdsjax.model.algebra.terms import Terms
-from tdsjax.model.forms import Analytic, Form
+from tdsjax.model.algebra.terms import Key, Terms
+from tdsjax.model.factoring.arrays import Fractions
+from tdsjax.model.forms import Analytic, Factored, Form, QuasiPolynomial
 from tdsjax.model.kernels import kernel_value
+from tdsjax.model.layouts import IDENTICALLY_ZERO, AnyLayout, Expand, Layouts
 from tdsjax.model.validation import check_values
 from tdsjax.numerics.errors import TdsError, is_traced
 
@@ -64,28 +67,31 @@ class Function(ABC):
 
 def independent_of_s(value: Node) -> TdsError:
     if value.is_zero:
-        return TdsError("The function is identically zero, so every s is a root. Check its terms.")
+        return TdsError(IDENTICALLY_ZERO)
     return TdsError("The function does not depend on s. Its first argument must be s.")
 
 
 class Structure:
-    """A function of s and of some inputs, with its terms if it is a quasi-polynomial."""
+    """A function of s and of some inputs, with its layouts if the reader could follow it."""
 
     equilibrium: Callable[[Mapping[str, Any]], jax.Array] | None = None
     """For a linearisation: the state that it is taken at, from the parameters by name."""
 
+    with_zeros: Callable[[frozenset[int]], "Structure"] | None = None
+    """For a quotient: the structure in which the inputs at these positions are zero."""
+
     def __init__(
         self,
         function: Function,
-        terms: Terms | None,
+        value: Terms | Fractions | None,
         is_real: bool,
         idle: Sequence[Delay] = (),
         written: Sequence[Node] = (),
     ) -> None:
         """`idle` delays get a row though no term has them; `written` ones may not be negative."""
         self.written = [snapped(delay) for delay in written]
-        self.function, self.terms, self.is_real, self._idle = function, terms, is_real, idle
-        self._layouts: dict[bool, Layout | None] = {}
+        self.function, self.is_real = function, is_real
+        self.layouts = None if value is None else Layouts(value, idle)
         self.layout()  # refuses a function that is wrong whatever the values
 
     @property
@@ -94,42 +100,62 @@ class Structure:
             return "Check the numbers; look for a division by zero or the root of a negative value."
         return NO_EQUILIBRIUM
 
-    def layout(self, expand: bool = True) -> Layout | None:
-        if self.terms is None:
-            return None
-        if expand not in self._layouts:
-            self._layouts[expand] = layout_of(self.terms, expand=expand, idle=self._idle)
-        return self._layouts[expand]
+    def layout(self, expand: Expand | None = None) -> AnyLayout | None:
+        """By default the one that is quickest to compute with; None for an `Analytic` form."""
+        return self.layouts[expand or self.layouts.usual] if self.layouts else None
 
-    def form(self, inputs: Sequence[Any], expand: bool) -> Form:
+    def choose(self, inputs: Sequence[Any], varied: Container[int] = (), **needs: bool) -> Expand:
+        """See `Layouts.choose`."""
+        return self.layouts.choose(inputs, varied, **needs) if self.layouts else Expand.ALL
+
+    def switched_off(self, zeros: Iterable[int]) -> "Structure":
+        """Without the poles of terms whose gain, one of these inputs, is zero."""
+        best, chosen = self, frozenset[int]()
+        for position in zeros if self.with_zeros else ():
+            assert self.with_zeros and best.layouts
+            if any(position in delay.inputs for delay in self.written):
+                continue
+            with suppress(TdsError):  # no loop at all is left, or it divides by zero
+                other = self.with_zeros(chosen | {position})
+                if other.layout() and other.layouts and other.layouts.poles < best.layouts.poles:
+                    best, chosen = other, chosen | {position}
+        return best
+
+    def form(self, inputs: Sequence[Any], expand: Expand) -> Form:
         layout = self.layout(expand)
         if layout is not None and is_traced(inputs):
             return layout.form(inputs)
         if layout is not None:
             layout = layout.covering(inputs)
-            form = layout.form(inputs)
-            check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)
-            leading = np.atleast_2d(form.coefs[0, -1])
-            if layout.leading.is_constant or rank_of(leading) == len(leading):
+            form = self._checked(layout, inputs)
+            if not isinstance(layout, Layout) or layout.leading.is_constant:
                 return form
-            layout = layout_of(self._with_numbers(inputs), expand=expand)
+            if rank_of(leading := np.atleast_2d(form.rows.coefs[0, -1])) == len(leading):
+                return form
+            layout = layout_of(_with_numbers(layout.terms, inputs), expand=expand is Expand.ALL)
         if layout is None:
             if not is_traced(inputs):
                 check_values((), Program(self.written)(inputs), (), False, self.nan_advice)
             return Analytic(tuple(inputs), self.function, self.is_real)
+        return self._checked(layout, inputs)
+
+    def _checked(self, layout: AnyLayout, inputs: Sequence[Any]) -> QuasiPolynomial | Factored:
         form = layout.form(inputs)
-        check_values(form.coefs, form.delays, form.kernels, layout.is_shifted, self.nan_advice)
+        rows = form.rows
+        check_values(rows.coefs, rows.delays, rows.kernels, layout.is_shifted, self.nan_advice)
         return form
 
-    def _with_numbers(self, inputs: Sequence[Any]) -> Terms:
-        """Where the leading coefficient vanishes, the degree and the type are found anew."""
-        assert self.terms is not None
-        values = Program(list(self.terms.coefs.values()))(inputs)
-        pairs = zip(self.terms.coefs, map(ex.constant, values), strict=True)
-        result = tm.collect(self.terms.shape, pairs)
-        if isinstance(result, Node) and result.is_zero:
-            raise independent_of_s(result)
-        return Terms(result.shape, tm.coefs_of(result))
+
+def _with_numbers(terms: Terms, inputs: Sequence[Any]) -> Terms:
+    """Where the leading coefficient vanishes, the degree and the type are found anew."""
+
+    def evaluated(table: dict[Key, Node]) -> dict[Key, Node]:
+        values = map(ex.constant, Program(list(table.values()))(inputs))
+        return tm.coefs_of(tm.collect(terms.shape, zip(table, values, strict=True)))
+
+    if not (coefs := evaluated(terms.coefs)):
+        raise TdsError(IDENTICALLY_ZERO)
+    return Terms(terms.shape, coefs, terms.rounding and evaluated(terms.rounding))
 
 
 class TermFunction(Function):

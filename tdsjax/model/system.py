@@ -1,7 +1,8 @@
 """A time-delay system: a characteristic function with values for its parameters."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 
 from tdsjax.model.definition import Definition, Model, build
 from tdsjax.model.forms import Form
+from tdsjax.model.layouts import Expand
 from tdsjax.model.limits import values_at
 from tdsjax.model.parameters import (
     SCALAR,
@@ -115,6 +117,8 @@ class System:
 
 
 def _digest_of(system: System) -> bytes | None:
+    if twin := system._model.definition.twin:
+        return _digest_of(twin().at(**system.params))
     structure = system._model.structure
     return None if structure is None else structure.function.digest
 
@@ -147,7 +151,7 @@ def _by_known_name(values: Mapping[str, Any], known: tuple[str, ...]) -> dict[st
 
 def _may_gain_terms(structure: Structure, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """A first value that is an integer may be the exponent that makes a quasi-polynomial."""
-    return structure.terms is None and any(type(new[name]) is int for name in new.keys() - old)
+    return structure.layouts is None and any(type(new[name]) is int for name in new.keys() - old)
 
 
 def system(function: Callable[..., Any] | str | Any, /, **params: Any) -> System:
@@ -244,15 +248,46 @@ def input_position(system: System, name: str) -> int:
     return list(system._model.slots).index(name)
 
 
-def form_of(system: System, *, expand: bool = True) -> Form:
+def form_of(system: System, *, expand: Expand | None = None) -> Form:
     """The numerical form: checked NumPy arrays, or differentiable ones if a value is traced.
 
-    A matrix up to 4 x 4 gives the scalar form of its determinant, unless that would lose accuracy
-    or `expand` is false. The form has the roots of the function, but may differ from it by a
-    factor that never vanishes.
+    By default a product, or the determinant of a matrix up to 4 x 4, is multiplied out unless that
+    would blur its roots. The form has the roots of the function, but may differ from it by a
+    factor that has none.
     """
+    structure, inputs = structure_of(system if expand else switched_off(system))
+    return structure.form(inputs, expand or structure.choose(inputs))
+
+
+def switched_off(system: System, varied: Container[str] = ()) -> System:
+    """A quotient without the poles of each term whose gain is zero, as with ki = 0 in kp + ki / s.
+
+    The result holds only while those gains stay zero, so it must not reach the user.
+    """
+    model, values = system._model, system._values
+    if model.structure is None or model.structure.with_zeros is None:
+        return system
+    zeros = [
+        position
+        for position, name in enumerate(model.slots)
+        if name in values and name not in varied
+        if not is_traced(values[name]) and not np.any(values[name])
+    ]
+    return with_structure(system, model.structure.switched_off(zeros))
+
+
+def with_structure(system: System, structure: Structure) -> System:
+    """The same values, for another structure over the same inputs."""
+    if structure is system._model.structure:
+        return system
+    model = replace(system._model, structure=structure, variant=structure)
+    return System(model, system._values, system._captured)
+
+
+def expansion_over(system: System, names: Iterable[str], **needs: bool) -> Expand:
+    """How far to multiply out a system that has all its values, if these are to vary."""
     structure, inputs = structure_of(system)
-    return structure.form(inputs, expand)
+    return structure.choose(inputs, {input_position(system, name) for name in names}, **needs)
 
 
 def known_names(names: Iterable[Any], known: Iterable[str]) -> tuple[str, ...]:
@@ -293,6 +328,8 @@ def fingerprint(system: System) -> str:
     """A digest of the function, its constants and the values, the same in every process."""
     if is_traced(system):
         raise TdsError("A traced system has no fingerprint. Call this outside jit, vmap and grad.")
+    if twin := system._model.definition.twin:
+        return fingerprint(twin().at(**system.params))
     structure, digest = system._model.structure, hashlib.sha256()
     if structure is None:
         structure_of(system)

@@ -11,7 +11,8 @@ import numpy as np
 
 from tdsjax.model.algebra.layout import UNCOVERED, Layout
 from tdsjax.model.algebra.program import Program
-from tdsjax.model.forms import Kernel
+from tdsjax.model.forms import Factored, Kernel, QuasiPolynomial
+from tdsjax.model.layouts import AnyLayout, Expand
 from tdsjax.model.system import System, check_varied, input_position, structure_of
 from tdsjax.model.validation import PLACE, Fault, faults_of
 from tdsjax.numerics.elementary import EPSILON
@@ -40,6 +41,7 @@ class Tables:
     neutral: bool
     ties: tuple[tuple[int, ...], ...]
     invalid: np.ndarray | None = None
+    rounding: list[list[np.ndarray]] | None = None
 
 
 class Validity(NamedTuple):
@@ -54,14 +56,16 @@ class NoValidNode(TdsError):
     """The system has no meaning anywhere on a grid."""
 
 
-def tabulate(system: System, axes: Mapping[str, Any], *, expand: bool = True) -> Tables | None:
-    """The form at every node of a grid; None if the form is `Analytic`.
+def tabulate(
+    system: System, axes: Mapping[str, Any], *, expand: Expand | None = None
+) -> Tables | None:
+    """The form at every node of a grid; None unless the form is a sum of terms.
 
     The rows and powers are those of `form_of` with traced values. So the leading coefficient may
     vanish at some nodes.
     """
     system, grid, layout = _prepared(system, axes, expand)
-    if layout is None:
+    if not isinstance(layout, Layout):
         check_grid(system, grid)
         return None
     if (size := _bytes_needed(system, grid, layout)) > MAX_BYTES:
@@ -81,10 +85,23 @@ def tabulate(system: System, axes: Mapping[str, Any], *, expand: bool = True) ->
     coefs, delays, kernels = jax.tree.map(mended, entries)
     dtype = np.result_type(float, *{x.dtype for row in coefs for x in row})
     coefs = [[x.astype(dtype, copy=False) for x in row] for row in coefs]
-    return Tables(coefs, delays, kernels, layout.neutral, layout.ties, invalid)
+    rounding = _on_grid(system, _spread(grid), layout.rounding)
+    rounding = jax.tree.map(lambda x: np.nan_to_num(x, posinf=0.0), rounding)  # at invalid nodes
+    return Tables(coefs, delays, kernels, layout.neutral, layout.ties, invalid, rounding)
 
 
-def check_grid(system: System, axes: Mapping[str, Any], *, expand: bool = True) -> Validity:
+def forms_at_points(system: System, values: Grid, expand: Expand) -> QuasiPolynomial | Factored:
+    """The forms, unchecked and along a first axis, where the 1-D values go together."""
+    system, _, layout = _prepared(system, {name: x[:1] for name, x in values.items()}, expand)
+    assert layout is not None
+    (program, tree), count = layout.evaluated, len(next(iter(values.values())))
+    leaves = _on_grid(system, values, list(program.outputs))
+    return jax.tree.unflatten(tree, [np.broadcast_to(x, (count, *x.shape[1:])) for x in leaves])
+
+
+def check_grid(
+    system: System, axes: Mapping[str, Any], *, expand: Expand | None = None
+) -> Validity:
     """Find the invalid nodes of a grid of any size in little memory; refuse it if all are."""
     system, grid, layout = _prepared(system, axes, expand)
     pending, count, sample = [grid], 0, None
@@ -120,13 +137,13 @@ def check_grid(system: System, axes: Mapping[str, Any], *, expand: bool = True) 
 
 def invalid_at(system: System, values: Grid) -> np.ndarray | None:
     """Where the system has no meaning, if anywhere. The values broadcast, and agree in `ndim`."""
-    system, _, layout = _prepared(system, {n: x.ravel()[:1] for n, x in values.items()}, True)
+    system, _, layout = _prepared(system, {n: x.ravel()[:1] for n, x in values.items()}, None)
     return _union(_evaluated(system, values, layout)[1], next(iter(values.values())).ndim)
 
 
 def with_exact_zeros(system: System, axes: Mapping[str, Any]) -> Grid:
     """The axes, with zero wherever that of a delay passes through it and misses by rounding."""
-    system, grid, layout = _prepared(system, axes, True)
+    system, grid, layout = _prepared(system, axes, None)
     durations = jax.tree.leaves(_entries(system, layout)[1:])
     for name, axis in grid.items():
         if any(input_position(system, name) in node.inputs for node in durations):
@@ -135,8 +152,8 @@ def with_exact_zeros(system: System, axes: Mapping[str, Any]) -> Grid:
 
 
 def _prepared(
-    system: System, axes: Mapping[str, Any], expand: bool
-) -> tuple[System, Grid, Layout | None]:
+    system: System, axes: Mapping[str, Any], expand: Expand | None
+) -> tuple[System, Grid, AnyLayout | None]:
     check_varied(system, axes)
     grid = {name: checked_axis(name, axis) for name, axis in axes.items()}
     system = system.at(**{name: axis[0] for name, axis in grid.items()})
@@ -145,7 +162,7 @@ def _prepared(
     return system, grid, structure_of(system)[0].layout(expand)
 
 
-def _entries(system: System, layout: Layout | None) -> tuple:
+def _entries(system: System, layout: AnyLayout | None) -> tuple:
     """The nodes for coefficients, delays and kernels. An analytic form has only delays."""
     if layout is None:
         return (), structure_of(system)[0].written, ()
@@ -156,15 +173,21 @@ def _spread(grid: Grid) -> Grid:
     return dict(zip(grid, np.ix_(*grid.values()), strict=True))
 
 
-def _evaluated(system: System, values: Grid, layout: Layout | None) -> tuple[tuple, list[Fault]]:
-    (structure, fixed), count = structure_of(system), next(iter(values.values())).ndim
+def _on_grid(system: System, values: Grid, entries: Any) -> Any:
+    """A pytree of nodes as arrays whose leading dimensions are those of the values."""
+    fixed, count = structure_of(system)[1], next(iter(values.values())).ndim
     inputs = [np.reshape(value, np.shape(value) + (1,) * count) for value in fixed]
     for name, value in values.items():
         inputs[input_position(system, name)] = value
-    nodes, tree = jax.tree.flatten(_entries(system, layout))
+    nodes, tree = jax.tree.flatten(entries)
     arrays = Program(nodes).on_grid(inputs, count)
     arrays = [np.moveaxis(x, range(x.ndim - count), range(count - x.ndim, 0)) for x in arrays]
-    coefs, delays, kernels = entries = jax.tree.unflatten(tree, arrays)
+    return jax.tree.unflatten(tree, arrays)
+
+
+def _evaluated(system: System, values: Grid, layout: AnyLayout | None) -> tuple[tuple, list[Fault]]:
+    structure = structure_of(system)[0]
+    coefs, delays, kernels = entries = _on_grid(system, values, _entries(system, layout))
     is_shifted = layout is not None and layout.is_shifted
     return entries, list(faults_of(coefs, delays, kernels, is_shifted, structure.nan_advice))
 
@@ -176,7 +199,7 @@ def _union(faults: list[Fault], axes: int) -> np.ndarray | None:
     return reduce(np.logical_or, masks) if masks else None
 
 
-def _worded(fault: Fault, grid: Grid, layout: Layout | None) -> str:
+def _worded(fault: Fault, grid: Grid, layout: AnyLayout | None) -> str:
     index = np.unravel_index(np.argmax(fault.is_worst), fault.is_worst.shape)
     places = zip(grid.items(), index, fault.is_worst.shape, strict=False)
     named = [f"{name} = {axis[at]:g}" for (name, axis), at, length in places if length > 1]
@@ -216,7 +239,7 @@ def checked_axis(name: str, values: Any) -> np.ndarray:
     return axis.astype(float)
 
 
-def _bytes_needed(system: System, grid: Grid, layout: Layout | None) -> int:
+def _bytes_needed(system: System, grid: Grid, layout: AnyLayout | None) -> int:
     lengths = {input_position(system, name): len(axis) for name, axis in grid.items()}
     return sum(
         node.dtype.itemsize * node.support.size * math.prod(lengths.get(x, 1) for x in node.inputs)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.model.constructors import delay_list
+from tdsjax.model.layouts import Expand
 from tdsjax.model.parameters import as_number, check_known, is_integer, signature_of
-from tdsjax.model.system import System, form_of
+from tdsjax.model.system import System, form_of, structure_of
 from tdsjax.numerics.errors import TdsError
 from tdsjax.simulation.signals import Traced, signal_of, state_signal, traced
 from tdsjax.spectrum.chain import check_solvable, retarded_form
@@ -43,8 +44,13 @@ def _equation(rate: Callable[..., jax.Array], bound: Any, delays: Any, history: 
 
 def linear_problem(system: System, history: Any, forcing: Any) -> Problem:
     """D(d/dt) x = forcing(t), with the state (x, x', ...) up to the highest derivative but one."""
+    if (layouts := structure_of(system)[0].layouts) and layouts.is_quotient:
+        raise TdsError(
+            "tds.simulate needs a differential equation, and this function has a denominator. "
+            "Multiply by it, which says which variable the history and the forcing belong to."
+        )
     form = retarded_form(
-        form_of(system, expand=False), "tds.simulate", "tds.roots gives its modes instead."
+        form_of(system, expand=Expand.ENTRIES), "tds.simulate", "tds.roots gives its modes instead."
     )
     check_solvable(form, "tds.simulate")
     shape = jax.eval_shape(lambda: system(0j)).shape[:1]

@@ -18,7 +18,7 @@ from jax import lax
 from tdsjax.model.forms import Form
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED, is_traced
-from tdsjax.spectrum.count import branch_point, is_valid, rate_from
+from tdsjax.spectrum.count import branch_point, is_valid, rate_from, tolerated_blur
 from tdsjax.spectrum.evaluator import Evaluator
 from tdsjax.spectrum.kinds import evaluator_of
 from tdsjax.spectrum.scalar import with_stacked_rows
@@ -26,6 +26,8 @@ from tdsjax.spectrum.scalar import with_stacked_rows
 MAX_ROUNDS = 120
 
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
+_SHARP_GAP = 3e-5  # a root that rounding blurs by more than this share is not certified
+_USELESS_GAP = 1e-2
 _CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
 _NEAR_CHAIN = 0.5  # distance * delay within which the chain decides the cost of a sweep
 _CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to its own scale
@@ -54,9 +56,11 @@ class _Search(NamedTuple):
     finished: jax.Array
 
 
-def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) -> Rightmost:
+def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost:
     """Search from ``guess`` (NaN for none), with at most ``max_rounds`` sweeps."""
-    evaluator = with_stacked_rows(evaluator)
+    valid = is_valid(form)
+    max_rounds = jnp.where(valid, max_rounds, 0)
+    evaluator = with_stacked_rows(evaluator_of(form))
     floor, delay = evaluator.floor(), evaluator.longest_delay()
     has_chain = floor > branch_point(evaluator)
     home = jnp.where(has_chain, jnp.maximum(floor + 0.05 / delay, 0.0), jnp.maximum(floor, 0.0))
@@ -155,7 +159,13 @@ def search_rightmost(evaluator: Evaluator, guess: jax.Array, max_rounds: Any) ->
     # A search that was cut short passes its best root on; one that failed has no answer.
     is_sign_known = (root.real >= 0) | (end.high <= 0)
     is_usable = found | on_chain & is_sign_known | (end.rounds < MAX_ROUNDS) & ~end.finished
-    root = jnp.where(is_usable, root, jnp.nan)
+    # The line was kept away by the blur of a cluster, in which the root may lie anywhere.
+    blur = _GAP * end.widening
+    is_blurred = (blur > _USELESS_GAP) | (blur > 16 * tolerated_blur(form)) & (
+        jnp.abs(root.real) <= 2 * gap
+    )
+    found &= valid & ~is_blurred & (blur <= _SHARP_GAP)
+    root = jnp.where(is_usable & valid & ~is_blurred, root, jnp.nan)
     if evaluator.is_real:
         is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)
         root = lax.complex(root.real, jnp.where(is_on_axis, 0.0, jnp.abs(root.imag)))
@@ -215,10 +225,7 @@ def _constant(leaf: Any) -> Any:
 
 @quick_jit
 def _checked_search(form: Form, guess: Any) -> Rightmost:
-    valid = is_valid(form)
-    rounds = jnp.where(valid, MAX_ROUNDS, 0)
-    found = search_rightmost(evaluator_of(form), jnp.asarray(guess, complex), rounds)
-    return Rightmost(jnp.where(valid, found.root, jnp.nan), found.certified & valid, found.error)
+    return search_rightmost(form, jnp.asarray(guess, complex), MAX_ROUNDS)
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import as_system, form_of
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.results import Plottable
@@ -174,7 +175,9 @@ def chain_approximation(
     if is_traced(system):
         raise TdsError("A chain approximation needs concrete values. Call it outside jit and grad.")
     form = retarded_form(
-        form_of(system, expand=False), "A chain approximation", "tds.roots finds its roots."
+        form_of(system, expand=Expand.ENTRIES),
+        "A chain approximation",
+        "tds.roots finds its roots.",
     )
     check_solvable(form, "A chain approximation")
     if tolerance is None:

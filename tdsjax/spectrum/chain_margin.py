@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import as_system, form_of, varied_names
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.spectrum.chain import retarded_form
@@ -66,7 +67,7 @@ def chain_delay_margin(
     step = None if step is None else real_number("step", step, 0)
 
     def form_at(value: float) -> QuasiPolynomial:
-        form = form_of(system.at(**{parameter: value}), expand=False)
+        form = form_of(system.at(**{parameter: value}), expand=Expand.ENTRIES)
         return retarded_form(form, "chain_delay_margin", "tds.delay_margin treats it.")
 
     def is_stable(value: float) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import as_system, form_of
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.spectrum.chain_line import real_number
@@ -139,7 +140,7 @@ def commensurate_approximation(
     system = as_system(system)
     if is_traced(system):
         raise TdsError("A commensurate approximation needs concrete values. Call it outside jit.")
-    form = form_of(system)
+    form = form_of(system, expand=Expand.ALL)
     if not isinstance(form, QuasiPolynomial) or form.is_matrix or any(form.kernels):
         raise TdsError(
             "A commensurate approximation needs a scalar quasi-polynomial with discrete delays "

@@ -14,8 +14,12 @@ from tdsjax.spectrum.kinds import evaluator_of
 from tdsjax.spectrum.scalar import with_stacked_rows
 
 _FIRST_NUDGE = 1e-14
-_NUDGE_GROWTH = 20.0
-_MOST_NUDGES = 11
+_NUDGE_GROWTH = 10.0
+_MOST_NUDGES = 9
+
+# A root that rounding blurs across a line by no more than this share of its size is on the line.
+_OWN_BLUR = 2e-6  # that of a double root, which no evaluation of the function can avoid
+_EXPANDED_BLUR = 2e-9  # where multiplying out may be to blame, that of a simple root
 
 
 class Count(NamedTuple):
@@ -30,15 +34,29 @@ class Count(NamedTuple):
         return (self.number == 0) & ~self.on_line
 
 
+class _Attempt(NamedTuple):
+    nudge: jax.Array  # of the next line to try
+    number: jax.Array
+    is_blocked: jax.Array
+    size: jax.Array  # of the root that was met
+    tries: jax.Array
+
+
 def is_valid(form: Form) -> jax.Array:
     """Whether the values, which may be traced and so unchecked, describe a delay system."""
     valid = jnp.array(True)
-    if isinstance(form, QuasiPolynomial):
-        valid = jnp.isfinite(form.coefs).all() & (form.delays >= 0).all()
-        valid &= jnp.isfinite(form.delays).all()
+    if not isinstance(form, Analytic):
+        valid = jnp.isfinite(form.rows.coefs).all() & (form.rows.delays >= 0).all()
+        valid &= jnp.isfinite(form.rows.delays).all()
     for leaf in jax.tree.leaves(form.arguments if isinstance(form, Analytic) else form):
         valid &= ~jnp.isnan(leaf).any()
     return valid
+
+
+def tolerated_blur(form: Form) -> float:
+    """How far, relative to its size, a root may be blurred across a line that it is on."""
+    is_expanded = isinstance(form, QuasiPolynomial) and form.rounding is not None
+    return _EXPANDED_BLUR if is_expanded else _OWN_BLUR
 
 
 def branch_point(evaluator: Evaluator) -> jax.Array:
@@ -69,18 +87,19 @@ def count_right_of(form: Form, sigma: jax.Array | float) -> Count:
     chain_right = valid & has_chain & (floor > sigma + 1e-12 * rate)
     chain_on_line = has_chain & ~chain_right & (floor >= sigma - 1e-12 * rate)
 
-    def attempt(state: tuple) -> tuple:
-        nudge, _, _, tries = state
-        sweep = evaluator.sweep(sigma + nudge)
-        size = jnp.abs(sweep.hints[1])
+    def attempt(state: _Attempt) -> _Attempt:
+        sweep = evaluator.sweep(sigma + state.nudge)
+        size = jnp.where(sweep.blocked, jnp.abs(sweep.hints[1]), state.size)
         least = _FIRST_NUDGE * jnp.maximum(jnp.where(size < 1e3 * rate, size, 0.0), rate)
-        nudge = jnp.maximum(_NUDGE_GROWTH * nudge, jnp.maximum(least, 1e-15 * jnp.abs(sigma)))
-        return nudge, sweep.count, sweep.blocked, tries + 1
+        nudge = jnp.maximum(_NUDGE_GROWTH * state.nudge, jnp.maximum(least, 1e-15 * jnp.abs(sigma)))
+        nudge = jnp.where(sweep.blocked, nudge, state.nudge)
+        return _Attempt(nudge, sweep.count, sweep.blocked, size, state.tries + 1)
 
-    start = (jnp.zeros(()), jnp.int32(UNDECIDED), valid & ~chain_right & ~chain_on_line, 0)
-    _, number, _, tries = lax.while_loop(
-        lambda state: state[2] & (state[3] <= _MOST_NUDGES), attempt, start
-    )
-    number = jnp.where(chain_right, jnp.int32(INFINITE), number)
+    zero, is_wanted = jnp.zeros(()), valid & ~chain_right & ~chain_on_line
+    start = _Attempt(zero, jnp.int32(UNDECIDED), is_wanted, zero, jnp.int32(0))
+    end = lax.while_loop(lambda x: x.is_blocked & (x.tries <= _MOST_NUDGES), attempt, start)
+    scale = jnp.where(end.size > 30 * end.nudge, end.size, rate)  # a root at 0 has no size
+    is_sharp = ~end.is_blocked & ((end.nudge <= tolerated_blur(form) * scale) | (end.tries <= 2))
+    number = jnp.where(chain_right, jnp.int32(INFINITE), jnp.where(is_sharp, end.number, UNDECIDED))
     certified = (number != UNDECIDED) & evaluator.certifies
-    return Count(number, (tries > 1) | chain_on_line, certified)
+    return Count(number, (end.tries > 1) & is_sharp | chain_on_line, certified)

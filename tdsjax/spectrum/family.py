@@ -39,6 +39,9 @@ from tdsjax.spectrum.terms import (
 SETTLED = 1e-4
 """A cubic iteration has converged once its step is this share of the disc's radius."""
 
+WIDEST_BLUR = 1e-8
+"""A root that multiplying out has blurred by more than this share of its size gets no disc."""
+
 _MAX_ITERATIONS = 12
 _MAX_STEPS = 4096
 _WIDEST_DISC = 0.6  # times the longest delay; beyond it the bounds on the exponentials grow fast
@@ -123,6 +126,8 @@ def locate(family: Family, guess: Pair) -> Disc:
     inner = 2 * level / (rise + jnp.sqrt(rise * rise - 2 * bend * level))
     holds = (rise > 0) & (margin > 400 * far_noise) & (step <= SETTLED * outer)
     holds &= inner < 0.9 * outer
+    if family.centre.rounding:
+        holds &= noise <= 2 * WIDEST_BLUR * slope * (abs(root) + outer)
     return Disc(
         choose(is_moving(end), Pair(jnp.nan, jnp.nan), root),
         jnp.where(holds, 1.001 * inner + step, level / slope),
@@ -159,6 +164,7 @@ def clear_line(
         high = jnp.where(blocked | may_vanish, omega, band[1])
         return Sample(found.value, step, blocked), (low, high)
 
+    beyond_plain = add(beyond_plain, own.inherited)
     sizes = add([magnitude(coef) for coef in centre.plain], beyond_plain)
     degree = degree_of(sizes)
     lead = Pair.of(coefficient_at(centre.plain, degree))

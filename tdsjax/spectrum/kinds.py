@@ -1,6 +1,6 @@
 """Chooses the evaluator for each kind of form."""
 
-from tdsjax.model.forms import Analytic, Form
+from tdsjax.model.forms import Analytic, Factored, Form
 from tdsjax.spectrum.evaluator import Evaluator
 from tdsjax.spectrum.scalar import scalar_evaluator
 
@@ -11,6 +11,10 @@ def evaluator_of(form: Form) -> Evaluator:
         from tdsjax.spectrum.analytic import analytic_evaluator
 
         return analytic_evaluator(form)
+    if isinstance(form, Factored):
+        from tdsjax.spectrum.factored.evaluator import factored_evaluator
+
+        return factored_evaluator(form)
     if form.kernels:
         from tdsjax.spectrum.distributed import distributed_evaluator
 

@@ -18,7 +18,7 @@ from tdsjax.numerics.pairs import Pair
 class Sample(NamedTuple):
     """The function at one point of a march."""
 
-    value: Pair  # scaled by any positive number
+    value: Pair  # scaled by any positive number; or an array, with each of several factors
     step: jax.Array  # the argument changes by less than pi within this distance
     blocked: jax.Array  # the value cannot be told from zero
 
@@ -82,14 +82,14 @@ def march(
         status = jnp.where(state.steps < max_steps, _RUNNING, _LOST)
         status = jnp.where(reach < 2 * EPSILON * jnp.abs(state.position), _BLOCKED, status)
         status = jnp.where(state.position >= stop, _ARRIVED, status)
-        status = jnp.where(jnp.isfinite(after.re + after.im + step), status, _LOST)
+        status = jnp.where(jnp.isfinite(after.re + after.im + step).all(), status, _LOST)
         status = jnp.where(found.blocked, _BLOCKED, status)
         position = jnp.minimum(state.position + step, stop)
         return _State(position, reach, after, crossings, state.steps + 1, status, notes)
 
     zero = jnp.zeros_like(start)
     status = jnp.where(jnp.isfinite(stop - start), _RUNNING, _LOST)
-    initial = _State(start, reach, first, zero, zero, status, notes)
+    initial = _State(start, reach, first, jnp.zeros_like(first.re), zero, status, notes)
     end = lax.while_loop(lambda state: state.status == _RUNNING, advance, initial)
     angle = end.value.angle() - first.angle() + 2 * jnp.pi * end.crossings
     return Marched(

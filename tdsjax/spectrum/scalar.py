@@ -270,4 +270,4 @@ def with_stacked_rows(evaluator: Evaluator) -> Evaluator:
     if type(evaluator) is not ScalarEvaluator or len(evaluator.terms.rows) < 3:
         return evaluator
     stacked = jax.tree.map(lambda *entries: jnp.stack(entries), *evaluator.terms.rows)
-    return replace(evaluator, terms=Terms(evaluator.terms.plain, (stacked,)))
+    return replace(evaluator, terms=evaluator.terms._replace(rows=(stacked,)))

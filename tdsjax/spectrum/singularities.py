@@ -19,7 +19,7 @@ Region = tuple[float, float, float, float]
 def check_region(form: Form, region: Region) -> None:
     """Raise if a concrete form is singular in (re_min, re_max] x [im_min, im_max]."""
     form = prepared(form)
-    found = _of_function(form) if isinstance(form, Analytic) else _of_kernels(form)
+    found = _of_function(form) if isinstance(form, Analytic) else _of_kernels(form.rows)
     for kind, place, direction, blur in found:
         if not _meets(place, direction, blur, region):
             continue

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Factored, Form
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
 from tdsjax.spectrum.abscissa import rightmost
@@ -19,6 +20,10 @@ _NO_BOUNDS = (
     "The function is not a quasi-polynomial with an invertible leading coefficient, so its roots "
     "were sought by sampling and one may have been missed. Distributed delays are certified if "
     "written with tds.uniform_kernel, tds.exponential_kernel or tds.gamma_kernel."
+)
+_BLUR = (
+    "Rounding blurs roots that are close together in a sum of terms; write such a function as a "
+    "product of factors, or as a matrix."
 )
 
 
@@ -37,10 +42,12 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     2.120028
     """
     form = _checked_form(system, 0.0)
-    if not strong and isinstance(form, QuasiPolynomial) and form.neutral:
+    if not strong and form.neutral:
         from tdsjax.spectrum.neutral import nominal_rightmost
 
-        found = nominal_rightmost(form)
+        if is_traced(form) and isinstance(form, Factored):  # traced values cannot choose its ties
+            form = form_of(as_system(system), expand=Expand.ALL)
+        found = rightmost(form) if isinstance(form, Analytic) else nominal_rightmost(form)
     else:
         found = rightmost(form)
     abscissa = found.root.real
@@ -48,14 +55,18 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
         return _beyond_lag(form, abscissa)
     if not is_traced(found) and not found.certified:
         if math.isnan(abscissa):
-            warn_uncertified("The search for the rightmost root failed; the abscissa is NaN.")
-        elif isinstance(form, QuasiPolynomial):
+            warn_uncertified(
+                f"The search for the rightmost root failed; the abscissa is NaN. {_BLUR}"
+            )
+        elif isinstance(form, Analytic):
+            warn_uncertified(_NO_BOUNDS)
+        elif form.neutral:
             warn_uncertified(
                 "The abscissa is at or near that of a neutral chain. Roots of very high frequency "
                 f"may lie up to {float(found.error):.1e} right of it."
             )
         else:
-            warn_uncertified(_NO_BOUNDS)
+            warn_uncertified(f"The abscissa may be off by {float(found.error):.1e}. {_BLUR}")
     return abscissa
 
 
@@ -123,6 +134,7 @@ def _count(system: System, sigma: Any) -> Count:
             warn_uncertified(_NO_BOUNDS)
         elif not count.on_line:
             warn_uncertified(
-                "The count is UNDECIDED: the line has too many roots near it to be followed."
+                "The count is UNDECIDED: the line has too many roots near it to be followed. "
+                + _BLUR
             )
     return count

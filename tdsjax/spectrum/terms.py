@@ -26,6 +26,7 @@ class Row(NamedTuple):
 
     coefs: tuple[Any, ...]
     delay: Any
+    rounding: tuple[Any, ...] = ()  # of the coefficients, if they were multiplied out
 
 
 class Terms(NamedTuple):
@@ -33,6 +34,7 @@ class Terms(NamedTuple):
 
     plain: tuple[Any, ...]
     rows: tuple[Row, ...]
+    rounding: tuple[Any, ...] = ()  # of the plain coefficients
 
 
 class Envelope(NamedTuple):
@@ -44,6 +46,7 @@ class Envelope(NamedTuple):
     plain_second: Polynomial  # the second derivative of the plain polynomial
     second: Polynomial
     third: Polynomial
+    inherited: Polynomial  # the part of the slack that is the coefficients' own rounding
 
 
 def terms_of(form: QuasiPolynomial) -> Terms:
@@ -56,10 +59,15 @@ def terms_of(form: QuasiPolynomial) -> Terms:
         columns = (coefs[row, k] for k in range(length))
         return tuple(columns if form.is_real else map(Pair.of, columns))
 
+    def rounding(row: Any, length: int) -> tuple[Any, ...]:
+        return () if form.rounding is None else tuple(form.rounding[row, k] for k in range(length))
+
     stacked = count > _MOST_SEPARATE_ROWS and not form.kernels
     groups: Iterable[Any] = [slice(1, None)] if stacked else range(1, count)
-    rows = tuple(Row(polynomial(j, delayed_length), delays[j]) for j in groups)
-    return Terms(polynomial(0, length), rows)
+    rows = tuple(
+        Row(polynomial(j, delayed_length), delays[j], rounding(j, delayed_length)) for j in groups
+    )
+    return Terms(polynomial(0, length), rows, rounding(0, length))
 
 
 def magnitude(coef: Any) -> jax.Array:
@@ -100,9 +108,9 @@ def without_idle_delays(terms: Terms) -> Terms:
 
     def active(row: Row) -> Row:
         weight = sum(map(magnitude, row.coefs))
-        return Row(row.coefs, jnp.where(weight == 0, 0.0, row.delay))
+        return row._replace(delay=jnp.where(weight == 0, 0.0, row.delay))
 
-    return Terms(terms.plain, tuple(map(active, terms.rows)))
+    return terms._replace(rows=tuple(map(active, terms.rows)))
 
 
 def longest_delay(terms: Terms) -> jax.Array:
@@ -141,20 +149,22 @@ def weighted_envelope(
     plain_second = derivative(derivative(plain))
     delayed: Polynomial = []
     phase: Polynomial = []
+    inherited = scaled(terms.rounding, plain_weight)
     second, third = plain_second, derivative(plain_second)
     for row, weight, rate in zip(terms.rows, weights, rates, strict=True):
         coefs = scaled([magnitude(coef) for coef in row.coefs], weight)
         twice = along_exponential(along_exponential(coefs, rate), rate)
         delayed = add(delayed, over_row(row, coefs))
         phase = add(phase, over_row(row, scaled(coefs, rate)))
+        inherited = add(inherited, over_row(row, scaled(row.rounding, weight)))
         second = add(second, over_row(row, twice))
         third = add(third, over_row(row, along_exponential(twice, rate)))
-    size = add(plain, delayed)
+    size = add(plain, delayed, inherited)
     # Horner's rule and the sum lose a few ulps of the size; the product s * delay loses one of
     # the phase.
     ulps = 2.0 * len(terms.plain) + 8.0
-    slack = add(scaled(size, ulps * EPSILON), [0.0, *scaled(phase, 2 * EPSILON)])
-    return Envelope(size, add(delayed, slack), slack, plain_second, second, third)
+    slack = add(scaled(size, ulps * EPSILON), [0.0, *scaled(phase, 2 * EPSILON)], inherited)
+    return Envelope(size, add(delayed, slack), slack, plain_second, second, third, inherited)
 
 
 def envelope(terms: Terms, sigma: jax.Array, shift: Any = 0.0) -> Envelope:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tdsjax.charts.methods.eigenvalues import rightmost_eigenvalues
 from tdsjax.charts.methods.gridding import gridding_roots
+from tdsjax.model.layouts import Expand
 from tdsjax.model.tables import Tables, tabulate
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.chain_line import (
@@ -39,7 +40,7 @@ def _check_options(method: str, links: int | None, order: int | None) -> None:
 
 def _tables_for(method: str, system: Any, axes: dict[str, np.ndarray]) -> Tables:
     # A chain is defined on the state equation, and a determinant would lengthen its delays.
-    tables = tabulate(system, axes, expand=method != "chain")
+    tables = tabulate(system, axes, expand=Expand.ENTRIES if method == "chain" else Expand.ALL)
     if tables is None or any(tables.kernels):
         raise TdsError(
             f"method={method!r} needs a quasi-polynomial with discrete delays, and this system has "

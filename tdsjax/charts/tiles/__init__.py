@@ -42,7 +42,7 @@ def _certify(tables: Tables, grid: tuple[int, ...], counting: bool) -> Finisher:
 def _compile_together(pyramid: Pyramid) -> None:
     """On first use, compile the kernels side by side and not each in its turn."""
     node, nowhere = np.zeros((len(pyramid.grid), 1), int), np.full(1, np.nan)
-    key = (pyramid.shape, len(pyramid.cell_values(node)))
+    key = (pyramid.shape, pyramid.entries.rounding is None, len(pyramid.cell_values(node)))
     if key in _compiled:
         return
     _compiled.add(key)

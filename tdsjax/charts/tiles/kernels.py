@@ -1,5 +1,6 @@
 """The compiled steps of a tiled chart. A lane is a root, a tile, or a root in a cell."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ class Entries(NamedTuple):
 
     fixed: Any  # the value of each entry that is the same at all nodes
     source: Any  # for the others, their place among a lane's varying values; else -1
+    rounding: Any = None  # the greatest of each coefficient, at any node
 
 
 def form_from(shape: Shape, numbers: Any) -> QuasiPolynomial:
@@ -53,10 +55,16 @@ def _terms(shape: Shape, fixed: jax.Array, source: jax.Array, varying: jax.Array
 
 
 def _families(shape: Shape, entries: Entries, centre: jax.Array, spread: jax.Array) -> Family:
-    return Family(
-        _terms(shape, entries.fixed, entries.source, centre),
-        _terms(shape, jnp.zeros_like(entries.fixed), entries.source, spread),
-    )
+    terms = _terms(shape, entries.fixed, entries.source, centre)
+    if entries.rounding is not None:
+        errors = terms_of(replace(form_from(shape, entries.fixed), rounding=entries.rounding))
+        errors = jax.tree.map(
+            lambda x: jnp.broadcast_to(x[..., None], (*x.shape, centre.shape[1])), errors
+        )
+        pairs = zip(terms.rows, errors.rows, strict=True)
+        rows = tuple(row._replace(rounding=other.rounding) for row, other in pairs)
+        terms = Terms(terms.plain, rows, errors.rounding)
+    return Family(terms, _terms(shape, jnp.zeros_like(entries.fixed), entries.source, spread))
 
 
 @jax.jit
@@ -91,7 +99,9 @@ def nodes(
     """
     varying, guesses, centre, outer = lanes
     cells, size = guesses.shape
-    terms = _terms(shape, *entries, jnp.stack(varying).reshape(len(varying), -1))
+    terms = _terms(
+        shape, entries.fixed, entries.source, jnp.stack(varying).reshape(len(varying), -1)
+    )
     start, outer = Pair.of(guesses.ravel()), jnp.repeat(outer, size)
 
     @partial(jax.vmap, in_axes=-1)

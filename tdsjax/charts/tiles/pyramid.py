@@ -26,7 +26,9 @@ class Pyramid:
         varies = np.array([x.size > 1 for x in numbers])
         self.shape = Shape(len(tables.coefs), len(tables.coefs[0]), is_real, tables.neutral)
         self.entries = Entries(
-            np.array([x.flat[0] for x in numbers]), np.where(varies, varies.cumsum() - 1, -1)
+            np.array([x.flat[0] for x in numbers]),
+            np.where(varies, varies.cumsum() - 1, -1),
+            tables.rounding and np.array([[x.max() for x in row] for row in tables.rounding]),
         )
         varying = [x for x in numbers if x.size > 1]
         padding = max(2, 1 << (len(varying) - 1).bit_length()) - len(varying)
@@ -83,7 +85,7 @@ class Pyramid:
 
     def centres(self, level: int, index: np.ndarray) -> QuasiPolynomial:
         """The form at the centre of each tile, along the first dimension."""
-        fixed, source = self.entries
+        fixed, source, _ = self.entries
         return form_from(
             self.shape, np.where(source < 0, fixed, self.hull(level, index)[0][source].T)
         )

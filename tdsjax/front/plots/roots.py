@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
-from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.results import draw
 from tdsjax.spectrum.neutral import accumulation_lines
 from tdsjax.spectrum.roots.jumps import RootJumps
@@ -76,8 +75,8 @@ def _finish(ax: Any, result: Roots, title: str) -> None:
     if left <= 0 <= right or right == math.inf:
         ax.axvline(0, color=BOUNDARY, linewidth=0.8)
     form = result._form
-    if isinstance(form, QuasiPolynomial) and form.neutral:
-        lines = [line for line in accumulation_lines(form)[0] if left <= line <= right]
+    if form is not None and form.neutral:
+        lines = [line for line in accumulation_lines(form.differences)[0] if left <= line <= right]
         for index, line in enumerate(lines):
             name = None if index else "accumulation line"
             ax.axvline(line, color=UNKNOWN, linestyle="--", label=name)

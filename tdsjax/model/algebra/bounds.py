@@ -18,7 +18,7 @@ from tdsjax.numerics.elementary import EPSILON
 Pair = tuple[Any, Any]
 
 _LINEAR = {"gather", "sum", "add"}
-_KEEPS_RADIUS = {"cast", "freeze", "real", "imag", "conj"}
+_KEEPS_RADIUS = {"cast", "freeze", "real", "imag", "conj", "modulus"}
 _ON_DISCS = {"input", "multiply", "dot", "divide", "integer_power", "exp", "where"}
 _ON_DISCS |= _LINEAR | _KEEPS_RADIUS
 # Monotone in each argument, on each side of zero.

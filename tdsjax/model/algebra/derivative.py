@@ -55,6 +55,8 @@ def _rule(node: Node, rates: list[Node]) -> Node:
             return rates[0] + rates[1]
         case "cast" | "freeze":
             return rates[0]
+        case "modulus":
+            return ex.ZERO
         case "real" | "imag" | "conj":
             return elementwise(node.op, rates[0])
         case "multiply":

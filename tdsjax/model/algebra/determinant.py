@@ -1,7 +1,7 @@
 """The determinant of a small matrix of terms, multiplied out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ from tdsjax.model.algebra.entries import entry
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.program import in_order, is_smooth, probe
-from tdsjax.model.algebra.terms import Key, Terms, Value, collect
+from tdsjax.model.algebra.terms import Key, Terms, coefs_of, collect
 from tdsjax.numerics.elementary import EPSILON
 
 MAX_SIZE = 4
@@ -25,13 +25,15 @@ _MAX_LOSS = 1000
 _BASE = MAX_SIZE + 1
 
 
-def determinant(matrix: Terms) -> Value:
+def determinant(matrix: Terms) -> Terms:
     """Terms that cancel to within rounding for all parameters are left out.
 
     A delayed matrix of rank one thus gives one delayed row, and not `n`. A matrix is not
     multiplied out if that could lose many more digits than the rounding of its entries does.
     """
     size, keys, coefs = matrix.shape[0], list(matrix.coefs), list(matrix.coefs.values())
+    if size == 1:
+        return Terms((), _collected((key, entry(x, 0)) for key, x in matrix.coefs.items()))
     if size > MAX_SIZE or (size > 2 and _holds_unknown_matrix(coefs, size)):
         raise NotQuasiPolynomial
     is_constant = all(coef.is_constant for coef in coefs)
@@ -41,16 +43,29 @@ def determinant(matrix: Terms) -> Value:
     for code, sample in sampled.items():
         sums[products[code]] = sums.get(products[code], 0) + sample
     cancelled = {key for key, sample in sums.items() if _is_rounding(sample, size)}
+    # Each level of the expansion multiplies once and adds up to `size` times that many terms.
+    error = ex.constant(size * (size + len(keys)) * EPSILON / 2)
     if is_constant:
-        kept = [(key, ex.constant(x[0, 0])) for key, x in sums.items() if key not in cancelled]
-        return collect((), kept)
+        kept = {key: x[:, 0] for key, x in sums.items() if key not in cancelled}
+        rounding = {key: error * ex.constant(abs(x[1])) for key, x in kept.items()}
+        return Terms((), _collected((key, ex.constant(x[0])) for key, x in kept.items()), rounding)
     exact = _expand(matrix, lambda term, i, j: entry(coefs[term], i * size + j), -ex.ONE)
     cancelled -= {
         products[code]
         for code, node in exact.items()
         if products[code] in cancelled and not is_smooth(node)
     }
-    return collect((), [(products[c], x) for c, x in exact.items() if products[c] not in cancelled])
+    sizes = _expand(matrix, lambda term, i, j: ex.modulus(entry(coefs[term], i * size + j)), ex.ONE)
+    codes = [code for code in exact if products[code] not in cancelled]
+    return Terms(
+        (),
+        _collected((products[code], exact[code]) for code in codes),
+        _collected((products[code], error * sizes[code]) for code in codes),
+    )
+
+
+def _collected(terms: Iterable[tuple[Key, Node]]) -> dict[Key, Node]:
+    return coefs_of(collect((), terms))
 
 
 def _holds_unknown_matrix(coefs: list[Node], size: int) -> bool:

@@ -16,7 +16,7 @@ from tdsjax.model.algebra.operations import apply
 
 Shape = tuple[int, ...]
 
-_KEEPS_ZERO = {"cast", "real", "imag", "conj", "freeze"}
+_KEEPS_ZERO = {"cast", "real", "imag", "conj", "freeze", "modulus"}
 _serial_numbers = itertools.count()
 
 
@@ -136,6 +136,13 @@ def elementwise(op: str, *args: Node, data: Any = None) -> Node:
 def cast(node: Node, dtype: Any) -> Node:
     dtype = widened(dtype)
     return node if node.dtype == dtype else elementwise("cast", node, data=dtype.name)
+
+
+def modulus(node: Node) -> Node:
+    """|node| as part of a rounding error, which has no derivative."""
+    if node.op == "multiply" and node.args[0].is_constant:
+        return modulus(node.args[0]) * modulus(node.args[1])
+    return elementwise("modulus", node)
 
 
 def _scale_and_rest(node: Node) -> tuple[Node, Node]:

@@ -1,6 +1,6 @@
 """Arranges a sum of terms as the rows of a `QuasiPolynomial`, and finds its type."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from tdsjax.model.algebra.first_order import is_invertible, to_first_order
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.shortest import Arrangement, Choice, Row, of_one_shape, size_of
-from tdsjax.model.algebra.terms import Key, Terms, coefs_of
+from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.forms import QuasiPolynomial, Window
 from tdsjax.numerics.errors import TdsError, is_traced
 
@@ -26,6 +26,10 @@ ADVANCED = (
     "The system is of advanced type: the highest power of s occurs only with a delay longer than "
     "that of another term, so it has roots arbitrarily far to the right. Check the powers of s "
     "and the delays."
+)
+SINGULAR = (
+    "The determinant of the matrix is identically zero, so every s is a root. "
+    "Remove the equations that depend on the others."
 )
 UNCOVERED = (
     "Where another delay of the highest power of s is the shortest, the ties between those delays "
@@ -57,7 +61,7 @@ class Layout:
     ) -> None:
         """Each delay in `idle` gets a row even if no term has it."""
         degree = max(key.power for key in terms.coefs)
-        self._terms = terms
+        self.terms = terms
         self._options = [only] if only else _arrangements(terms, degree, idle)
         options = of_one_shape(self._options)
         self.is_partial = len(options) < len(self._options)
@@ -65,13 +69,15 @@ class Layout:
         choice, rows, zero = Choice(options), options[0].rows, ex.zeros(terms.shape)
         places = list(zip(*(option.rows for option in options), strict=True))
         self.shape = terms.shape
-        self.coefs = [
-            [
-                choice.of([row.coefs.get(power, zero) for row in place])
-                for power in range(degree + 1)
+
+        def table(part: Callable[[Row], dict[int, Node]]) -> list[list[Node]]:
+            return [
+                [choice.of([part(row).get(k, zero) for row in place]) for k in range(degree + 1)]
+                for place in places
             ]
-            for place in places
-        ]
+
+        self.coefs = table(lambda row: row.coefs)
+        self.rounding = None if terms.rounding is None else table(lambda row: row.rounding)
         self.delays = [choice.of([row.delay.node() for row in place]) for place in places]
         self._evaluated_delays = [
             choice.of([_evaluated_delay(row, len(options) > 1) for row in place])
@@ -91,6 +97,10 @@ class Layout:
     def leading(self) -> Node:
         return self.coefs[0][-1]
 
+    @property
+    def leading_inputs(self) -> frozenset[int]:
+        return self.leading.inputs
+
     @cached_property
     def entries(self) -> tuple[list[list[Node]], list[Node], tuple]:
         """The coefficients, delays and kernels to evaluate: no duration is negative by rounding."""
@@ -103,26 +113,27 @@ class Layout:
         return self._program(self.coefs, self.delays, self.kernels)
 
     @cached_property
-    def _evaluated(self) -> tuple[Program, Any]:
+    def evaluated(self) -> tuple[Program, Any]:
         return self._program(*self.entries)
 
     def _program(self, rows: list[list[Node]], times: list[Node], kernels: tuple) -> tuple:
         shape = (len(rows), len(rows[0]), *self.shape)
         coefs: Any = ex.stack([coef for row in rows for coef in row], shape)
         delays: Any = ex.stack(times)
-        form = QuasiPolynomial(coefs, delays, kernels, self.neutral, self.ties)
+        errors: Any = self.rounding and ex.stack([x for row in self.rounding for x in row], shape)
+        form = QuasiPolynomial(coefs, delays, kernels, self.neutral, self.ties, errors)
         leaves, tree = jax.tree.flatten(form)
         return Program([ex.cast(x, np.result_type(x.dtype, float)) for x in leaves]), tree
 
     def form(self, inputs: Sequence[Any]) -> QuasiPolynomial:
-        program, tree = self._evaluated
+        program, tree = self.evaluated
         return jax.tree.unflatten(tree, program(inputs))
 
     def covering(self, inputs: Sequence[Any]) -> "Layout":
         """Itself, unless concrete values need one of the shapes that it leaves out."""
         if self.is_partial and not is_traced(inputs) and self.form(inputs).delays.min() < 0:
             for option in self._options:
-                if (other := Layout(self._terms, only=option)).form(inputs).delays.min() >= 0:
+                if (other := Layout(self.terms, only=option)).form(inputs).delays.min() >= 0:
                     return other
         return self
 
@@ -189,6 +200,9 @@ def _rows(terms: Terms, degree: int, removed: Delay, idle: Sequence[Delay]) -> l
     for key, coef in terms.coefs.items():
         place: Any = (key.delay - removed, key.kernels)
         separate.setdefault(place, Row(*place)).coefs[key.power] = coef
+    for key, error in (terms.rounding or {}).items():
+        if row_of_key := separate.get((key.delay - removed, key.kernels)):
+            row_of_key.rounding[key.power] = error
     rows: list[Row] = []
     alike: dict[Any, list[Row]] = {}
     for row in separate.values():
@@ -206,8 +220,9 @@ def _merge(row: Row, other: Row, degree: int) -> bool:
         return False
     if degree in other.coefs and degree not in row.coefs:
         row.delay = other.delay
-    for power, coef in other.coefs.items():
-        row.coefs[power] = row.coefs[power] + coef if power in row.coefs else coef
+    for own, added in ((row.coefs, other.coefs), (row.rounding, other.rounding)):
+        for power, coef in added.items():
+            own[power] = own[power] + coef if power in own else coef
     return True
 
 
@@ -231,13 +246,10 @@ def layout_of(terms: Terms, *, expand: bool, idle: Sequence[Delay] = ()) -> Layo
 
 
 def _expanded(matrix: Terms, most_rows: int | None) -> Layout:
-    coefs: dict[Key, Node] = coefs_of(determinant(matrix))
-    if not coefs:
-        raise TdsError(
-            "The determinant of the matrix is identically zero, so every s is a root. "
-            "Remove the equations that depend on the others."
-        )
-    layout = Layout(Terms((), coefs))
+    terms = determinant(matrix)
+    if not terms.coefs:
+        raise TdsError(SINGULAR)
+    layout = Layout(terms)
     if most_rows and matrix.shape != (1, 1) and len(layout.delays) > most_rows:
         raise NotQuasiPolynomial
     return layout

@@ -34,6 +34,8 @@ def apply(xp: Any, op: str, data: Any, values: Sequence[Any], batch: int = 0) ->
             return values[0]
         case "freeze":
             return values[0] if xp is np else jax.lax.stop_gradient(values[0])
+        case "modulus":
+            return xp.abs(values[0] if xp is np else jax.lax.stop_gradient(values[0]))
         case "call":
             return data(*values) if xp is jnp else _call_eagerly(data, values, batch)
         case "result":

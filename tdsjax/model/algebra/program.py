@@ -1,6 +1,6 @@
 """Evaluates expressions: by NumPy for concrete values, which compiles nothing, or by JAX."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -87,18 +87,29 @@ def is_smooth(node: Node, *, branches: bool = False) -> bool:
     return all(step.op in allowed for step in in_order([node], leaves={"result"}))
 
 
-def probe(nodes: Sequence[Node], decades: Sequence[float]) -> list[np.ndarray]:
-    """Values at fixed random inputs; along the last axis they spread over `decades`.
+def probe(
+    nodes: Sequence[Node],
+    decades: Sequence[float],
+    *,
+    scales: Any = 1.0,
+    known: Mapping[int, Any] | None = None,
+) -> list[np.ndarray]:
+    """Values at fixed random inputs; along the last axis they spread over `decades` about
+    `scales`. The inputs at the positions in `known` have those values.
 
-    What only JAX can compute counts as an input too, so nothing is compiled.
+    An input has the same values in every call. What only JAX can compute counts as an input too,
+    so nothing is compiled.
     """
-    random, values = np.random.default_rng(0), dict[Node, np.ndarray]()
+    values: dict[Node, np.ndarray] = {}
     with np.errstate(all="ignore"):
         for node in in_order(nodes, leaves={"result"}):
-            if node.op in {"input", "result"}:
+            if node.op == "input" and known and node.data in known:
+                values[node] = np.asarray(known[node.data], node.dtype)[..., None]
+            elif node.op in {"input", "result"}:
+                random = np.random.default_rng(int.from_bytes(node.digest[:8]))
                 exponents = random.uniform(-1, 1, (*node.shape, len(decades))) * np.array(decades)
                 phases = 1 if node.is_real else np.exp(1j * random.uniform(0, 6, exponents.shape))
-                values[node] = (10.0**exponents * phases).astype(node.dtype)
+                values[node] = (scales * 10.0**exponents * phases).astype(node.dtype)
             elif node.is_constant:
                 values[node] = node.data[..., None]
             else:

@@ -24,6 +24,7 @@ class Row:
     delay: Delay
     kernels: tuple[Any, ...]
     coefs: dict[int, Node] = field(default_factory=dict)
+    rounding: dict[int, Node] = field(default_factory=dict)
 
 
 @dataclass

@@ -38,6 +38,8 @@ class Terms:
 
     shape: Shape
     coefs: dict[Key, Node]
+    rounding: dict[Key, Node] | None = None
+    """Of a finished scalar that was multiplied out: a bound on the error of each coefficient."""
 
     @property
     def is_real(self) -> bool:

@@ -1,7 +1,8 @@
 """Runs a jaxpr on symbolic values."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,12 @@ from jax.extend.core import Literal
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.determinant import determinant
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.terms import Terms
+from tdsjax.model.factoring import arrays as ar
+from tdsjax.model.factoring import linear
+from tdsjax.model.factoring.arrays import Fractions, Value
+from tdsjax.model.factoring.factors import nodes_in
 from tdsjax.model.forms import Lag, Window
 from tdsjax.model.reading import rules
 from tdsjax.model.reading.rearranging import REARRANGING, rearrange, slices, stacked
@@ -59,7 +63,7 @@ def _step(eqn: Any, args: list[Known]) -> Sequence[Known]:
             return _call(eqn, args)
         if name in _CONTROL_FLOW:
             return _CONTROL_FLOW[name](eqn, args)
-        if name in {"real", "imag"} and isinstance(args[0], Terms | Opaque):
+        if name in {"real", "imag"} and isinstance(args[0], Terms | Fractions | Opaque):
             return [Part(name, args[0])]
         if any(isinstance(arg, Part) for arg in args):
             return _with_parts(eqn, args)
@@ -70,17 +74,20 @@ def _step(eqn: Any, args: list[Known]) -> Sequence[Known]:
         return _unknown(eqn, args)
 
 
-def _algebraic(args: Sequence[Known]) -> list[tm.Value]:
-    values = [arg for arg in args if isinstance(arg, Node | Terms)]
-    if len(values) < len(args):
+def _algebraic(args: Sequence[Known]) -> list[Value]:
+    """A determinant stays a matrix unless it is used further."""
+    values = [
+        linear.determinant(x.matrix) if isinstance(x, Opaque) and x.matrix else x for x in args
+    ]
+    if not _is_algebraic(values):
         raise NotQuasiPolynomial
-    return values
+    return cast(list[Value], values)
 
 
-def _typed(value: tm.Value, aval: Any) -> tm.Value:
+def _typed(value: Value, aval: Any) -> Value:
     if isinstance(value, Node) and value.dtype.kind in "biu" and aval.dtype.kind not in "biu":
         value = ex.cast(value, float)
-    return value if value.shape == aval.shape else tm.broadcast(value, aval.shape)
+    return value if value.shape == aval.shape else ar.broadcast(value, aval.shape)
 
 
 def _with_parts(eqn: Any, args: list[Known]) -> Sequence[Known]:
@@ -91,7 +98,7 @@ def _with_parts(eqn: Any, args: list[Known]) -> Sequence[Known]:
         def spread(value: Any) -> Any:
             if isinstance(value, Opaque):
                 return value
-            return rearrange(eqn, [tm.broadcast(value, eqn.invars[0].aval.shape)])[0]
+            return rearrange(eqn, [ar.broadcast(value, eqn.invars[0].aval.shape)])[0]
 
         return [Part(part.which, *map(spread, (part.whole, part.scale, part.offset)))]
     if eqn.primitive.name in _COMPARISONS or result.dtype.kind in "biu":
@@ -128,6 +135,8 @@ class NotFinite(TdsError):
 def _check_finite(name: str, args: list[Known]) -> None:
     """An analytic function has no coefficients to check later, so check what flows into it."""
     nodes = [x for arg in args if isinstance(arg, Node | Terms) for x in tm.coefs_of(arg).values()]
+    products = [x for arg in args if isinstance(arg, Fractions) for y in arg.entries for x in y]
+    nodes += nodes_in(products)
     is_finite = all(np.isfinite(node.data).all() for node in nodes if node.is_constant)
     if name in {"add", "sub", "mul", "div", "pow"} and not is_finite:
         raise NotFinite("A number in the function is NaN or infinite. Give finite values.")
@@ -154,16 +163,25 @@ def _call(eqn: Any, args: list[Known]) -> Sequence[Known]:
             pass
         return _unknown(eqn, args, is_analytic=True)
     if name in _LIBRARY and "jax" in _source_folders(body):
-        if name == "det" and isinstance(args[0], Terms) and _is_one_determinant(eqn):
-            try:
-                return [determinant(args[0])]
-            except NotQuasiPolynomial:
-                return [Opaque(args[0].is_real, delays_in(args), matrix=args[0])]
+        if isinstance(matrix := args[0], Terms | Fractions) and len(matrix.shape) == 2:
+            if name == "det" and _is_one_determinant(eqn):
+                return [Opaque(matrix.is_real, delays_in(args), matrix=matrix)]
+            with suppress(NotQuasiPolynomial):
+                return [_solved(name, _algebraic(args))]
         return _real_if_possible(_unknown(eqn, args, is_analytic=True), args)
     # A custom derivative has to stay, and an equilibrium is found by one compiled call.
     if is_free_of_s and (eqn.primitive.name in _CUSTOM_CALLS or name == "tdsjax_equilibrium"):
         raise NotQuasiPolynomial
     return run(body, args)
+
+
+def _solved(name: str, args: list[Value]) -> Value:
+    if name == "inv" and len(args) == 1:
+        return linear.inverse(args[0])
+    if name not in {"solve", "_solve"} or len(args) != 2 or len(args[1].shape) not in (1, 2):
+        raise NotQuasiPolynomial
+    columns = "c" * (len(args[1].shape) - 1)
+    return ar.dot(linear.inverse(args[0]), args[1], f"ab...,b{columns}...->a{columns}...")
 
 
 def _source_folders(body: Any) -> list[str]:
@@ -188,7 +206,7 @@ def _merged(values: Sequence[Known]) -> Known:
 
 
 def _is_algebraic(values: Sequence[Known]) -> bool:
-    return all(isinstance(value, Node | Terms) for value in values)
+    return all(isinstance(value, Value) for value in values)
 
 
 def _cond(eqn: Any, args: list[Known]) -> Sequence[Known]:
@@ -214,7 +232,7 @@ def _scan(eqn: Any, args: list[Known]) -> Sequence[Known]:
         raise NotQuasiPolynomial
     consts, carry = args[:fixed], args[fixed : fixed + carried]
     columns: list[Sequence[Known]] = [
-        slices(x) if isinstance(x, Node | Terms) else [x] * length for x in args[fixed + carried :]
+        slices(x) if isinstance(x, Value) else [x] * length for x in args[fixed + carried :]
     ]
     order, rows = slice(None, None, -1 if params["reverse"] else 1), []
     for step in range(length)[order]:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
-from tdsjax.model.algebra.terms import Value
+from tdsjax.model.factoring import arrays as ar
+from tdsjax.model.factoring.arrays import Value
 
 _MOVES_ALL = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev", "pad", "tile"}
 _MOVES_ALL |= {"concatenate", "stack", "unstack", "split"}
@@ -28,7 +28,7 @@ def rearrange(eqn: Any, args: Sequence[Value]) -> list[Value]:
     if eqn.params.get("update_jaxpr") is not None:
         raise NotQuasiPolynomial
     indices = _by_numpy(eqn, operands) or _by_jax(eqn, operands, moved)
-    return [tm.gather(values, index) for index in indices]
+    return [ar.gather(values, index) for index in indices]
 
 
 def _indices(value: Value) -> np.ndarray:
@@ -83,7 +83,7 @@ def _by_jax(eqn: Any, operands: list[np.ndarray], moved: Sequence[int]) -> list[
 def scatter(eqn: Any, target: Value, indices: Value, updates: Value) -> Value:
     """Add the updates to the target at the indices, or multiply by them."""
     is_product = eqn.primitive.name == "scatter-mul"
-    combine, neutral = (tm.multiply, ex.ONE) if is_product else (tm.add, ex.ZERO)
+    combine, neutral = (ar.multiply, ex.ONE) if is_product else (ar.add, ex.ZERO)
 
     def add_at(values: jax.Array) -> jax.Array:
         numbers, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
@@ -98,15 +98,15 @@ def scatter(eqn: Any, target: Value, indices: Value, updates: Value) -> Value:
         _, firsts = np.unique(goals[pending], return_index=True)
         index = np.full(places.size, len(goals))
         index[goals[pending[firsts]]] = pending[firsts]
-        target = combine(target, tm.gather([updates, neutral], index.reshape(target.shape)))
+        target = combine(target, ar.gather([updates, neutral], index.reshape(target.shape)))
         pending = np.delete(pending, firsts)
     return target
 
 
 def slices(value: Value, axis: int = 0) -> list[Value]:
     places = np.moveaxis(ex.positions([value.shape])[0], axis, 0)
-    return [tm.gather([value], x) if x.ndim else tm.entry_of(value, x) for x in places]
+    return [ar.gather([value], x) if x.ndim else ar.entry_of(value, x) for x in places]
 
 
 def stacked(values: Sequence[Value], axis: int = 0) -> Value:
-    return tm.gather(values, np.stack(ex.positions([value.shape for value in values]), axis))
+    return ar.gather(values, np.stack(ex.positions([value.shape for value in values]), axis))

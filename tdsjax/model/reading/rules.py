@@ -15,7 +15,9 @@ from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.entries import distinct_entries
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
-from tdsjax.model.algebra.terms import Key, Value
+from tdsjax.model.algebra.terms import Key
+from tdsjax.model.factoring import arrays as ar
+from tdsjax.model.factoring.arrays import Fractions, Value
 from tdsjax.model.forms import Window
 from tdsjax.model.reading.rearranging import scatter, slices, stacked
 
@@ -55,15 +57,15 @@ def arithmetic(eqn: Any, args: Sequence[Value]) -> Value:
         raise NotQuasiPolynomial
     match name:
         case "add" | "add_any":
-            return tm.add(*args)
+            return ar.add(*args)
         case "sub":
-            return tm.add(args[0], tm.negative(args[1]))
+            return ar.add(args[0], ar.negative(args[1]))
         case "neg":
-            return tm.negative(args[0])
+            return ar.negative(args[0])
         case "mul":
-            return tm.multiply(*args)
+            return ar.multiply(*args)
         case "div" if not is_integer:
-            return tm.divide(*args)
+            return ar.divide(*args)
         case "square":
             return _integer_power(args[0], 2)
         case "integer_pow":
@@ -71,30 +73,36 @@ def arithmetic(eqn: Any, args: Sequence[Value]) -> Value:
         case "pow" if result.dtype.kind == "c":
             return _complex_power(*args)
         case "polynomial":
-            return reduce(lambda total, x: tm.add(tm.multiply(total, args[0]), x), args[:0:-1])
+            return reduce(lambda total, x: ar.add(ar.multiply(total, args[0]), x), args[:0:-1])
         case "reduce_sum":
-            return tm.linear(lambda node: ex.total(node, tuple(params["axes"])), args[0])
+            return ar.summed(args[0], tuple(params["axes"]))
         case "reduce_prod":
             return _product(args[0], params["axes"])
         case "cumsum" | "cumprod":
             return _accumulated(name, args[0], params["axis"], params["reverse"])
         case "dot_general":
             subscripts = _subscripts(params["dimension_numbers"], *(len(x.shape) for x in args))
-            return tm.bilinear(lambda a, b: ex.dot(a, b, subscripts), *args)
+            return ar.dot(args[0], args[1], subscripts)
         case "scatter-add" | "scatter-mul":
             return scatter(eqn, *args)
         case "scatter-sub":
-            return scatter(eqn, args[0], args[1], tm.negative(args[2]))
+            return scatter(eqn, args[0], args[1], ar.negative(args[2]))
         case "select_n" if isinstance(args[0], Node):
             return select(args[0], args[1:])
         case "copy" | "copy_p" | "device_put" if len(args) == 1:
             return args[0]
         case "convert_element_type" if result.dtype.kind == "c":
-            return tm.linear(lambda node: node if not node.is_real else ex.cast(node, float), *args)
+            if isinstance(args[0], Fractions):
+                return args[0]
+            return tm.linear(lambda node: ex.cast(node, float) if node.is_real else node, args[0])
         case "iota":
             return ex.constant(np.indices(result.shape, result.dtype)[params["dimension"]])
     nodes = [arg for arg in args if isinstance(arg, Node)]
-    return _without_s(eqn, nodes) if len(nodes) == len(args) else _exponential(name, args[0])
+    if len(nodes) == len(args):
+        return _without_s(eqn, nodes)
+    if isinstance(args[0], Fractions):
+        raise NotQuasiPolynomial
+    return _exponential(name, args[0])
 
 
 def _without_s(eqn: Any, args: list[Node]) -> Node:
@@ -122,7 +130,7 @@ def _on_complex_branch(name: str, args: Sequence[Node]) -> Node:
     return ex.elementwise(name, *(ex.cast(arg, complex) for arg in args))
 
 
-def _exponential(name: str, z: Value) -> Value:
+def _exponential(name: str, z: tm.Value) -> Value:
     match name:
         case "exp":
             return tm.exp(z)
@@ -134,6 +142,8 @@ def _exponential(name: str, z: Value) -> Value:
             mirrored = tm.exp(tm.negative(z))
             both = tm.add(tm.exp(z), mirrored if name == "cosh" else tm.negative(mirrored))
             return tm.multiply(both, ex.constant(0.5))
+        case "tanh":
+            return ar.tanh(z)
     raise NotQuasiPolynomial
 
 
@@ -142,7 +152,7 @@ def _integer_power(base: Value, exponent: int) -> Value:
         return ex.elementwise("integer_power", base, data=exponent)
     if abs(exponent) > _MAX_POWER:
         raise NotQuasiPolynomial
-    return tm.power(base, exponent)
+    return ar.power(base, exponent)
 
 
 def _is_whole(node: Node) -> bool:
@@ -153,10 +163,10 @@ def _is_whole(node: Node) -> bool:
 def _complex_power(base: Value, exponent: Value) -> Value:
     if isinstance(exponent, Node) and _is_whole(exponent):
         powers = [
-            tm.multiply(_integer_power(base, int(power.data)), ex.constant(mask * 1.0))
+            ar.multiply(_integer_power(base, int(power.data)), ex.constant(mask * 1.0))
             for power, mask in distinct_entries(exponent).items()
         ]
-        return reduce(tm.add, powers)
+        return reduce(ar.add, powers)
     if not isinstance(base, Node):
         raise NotQuasiPolynomial
     if isinstance(exponent, Node):
@@ -164,7 +174,7 @@ def _complex_power(base: Value, exponent: Value) -> Value:
     logarithm = (
         _on_complex_branch("log", [base]) if base.is_constant else ex.elementwise("log", base)
     )
-    return tm.exp(tm.multiply(exponent, logarithm))
+    return tm.exp(tm.multiply(ar.lowered(exponent), logarithm))
 
 
 def _short_slices(value: Value, axis: int) -> list[Value]:
@@ -175,13 +185,13 @@ def _short_slices(value: Value, axis: int) -> list[Value]:
 
 def _product(value: Value, axes: Sequence[int]) -> Value:
     for axis in sorted(axes, reverse=True):
-        value = reduce(tm.multiply, _short_slices(value, axis))
+        value = reduce(ar.multiply, _short_slices(value, axis))
     return value
 
 
 def _accumulated(name: str, value: Value, axis: int, reverse: bool) -> Value:
     order = slice(None, None, -1 if reverse else 1)
-    combine = tm.add if name == "cumsum" else tm.multiply
+    combine = ar.add if name == "cumsum" else ar.multiply
     partial = itertools.accumulate(_short_slices(value, axis)[order], combine)
     return stacked(list(partial)[order], axis)
 
@@ -201,7 +211,7 @@ def select(which: Node, cases: Sequence[Value]) -> Value:
     if which.is_constant:
         places = np.stack(ex.positions([case.shape for case in cases]))
         chosen = np.broadcast_to(which.data.astype(int), places.shape[1:])
-        return tm.gather(cases, np.take_along_axis(places, chosen[None], 0)[0])
+        return ar.gather(cases, np.take_along_axis(places, chosen[None], 0)[0])
 
     def choose(result: Node, *others: Node) -> Node:
         for number, other in enumerate(others, 1):
@@ -211,7 +221,7 @@ def select(which: Node, cases: Sequence[Value]) -> Value:
                 result = ex.elementwise("where", is_chosen, other, result)
         return result
 
-    return tm.linear(choose, *cases)
+    return tm.linear(choose, *map(ar.lowered, cases))
 
 
 def kernel(kind: type, args: Sequence[Value]) -> Value:
@@ -221,9 +231,9 @@ def kernel(kind: type, args: Sequence[Value]) -> Value:
         raise NotQuasiPolynomial
     if shapes:
         (shape,) = shapes
-        columns = [_short_slices(tm.broadcast(arg, shape), 0) for arg in args]
+        columns = [_short_slices(ar.broadcast(arg, shape), 0) for arg in args]
         return stacked([kernel(kind, row) for row in zip(*columns, strict=True)])
-    (slope, offset), first, second = tm.affine_parts(args[0]), args[1], args[2]
+    (slope, offset), first, second = tm.affine_parts(ar.lowered(args[0])), args[1], args[2]
     if not (isinstance(first, Node) and isinstance(second, Node) and slope == ex.ONE):
         raise NotQuasiPolynomial
     if not (first.is_real and second.is_real and offset.is_real):

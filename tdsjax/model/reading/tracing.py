@@ -2,7 +2,8 @@
 
 import os
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,6 +14,7 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.terms import S, Terms
+from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.limits import as_written
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.interpreter import run
@@ -46,7 +48,21 @@ def trace(
 
     closed = _jaxpr(flat, [Slot((), complex), *slots.values()])
     captured = tuple(const for const in closed.consts if isinstance(const, jax.core.Tracer))
-    (result,) = [Opaque(is_real=False)] if _has_random_keys(closed) else _read(closed, [S], slots)
+    traced = _Traced(closed, function)
+
+    def structure(zeros: frozenset[int]) -> Structure:
+        if _has_random_keys(closed):
+            return Structure(traced, None, is_real=False)
+        (result,) = _read(closed, [S], slots, zeros)
+        return _structure_of(traced, result)
+
+    whole = structure(frozenset())
+    if whole.layouts and whole.layouts.is_quotient:
+        whole.with_zeros = cache(structure)
+    return whole, captured
+
+
+def _structure_of(function: Function, result: Known) -> Structure:
     if fault := fault_of(result):
         raise TdsError(
             f"The function {fault.cause}, so it is not analytic and its roots cannot be counted. "
@@ -55,10 +71,10 @@ def trace(
         )
     if isinstance(result, Node):
         raise independent_of_s(result)
-    assert isinstance(result, Terms | Opaque)
-    terms = result if isinstance(result, Terms) else result.matrix
+    assert isinstance(result, Terms | Fractions | Opaque)
+    value = result.matrix if isinstance(result, Opaque) else result
     written = sorted(delays_in([result]), key=lambda node: node.digest)
-    return Structure(_Traced(closed, function), terms, result.is_real, written=written), captured
+    return Structure(function, value, result.is_real, written=written)
 
 
 def expressions(function: Callable[..., Sequence[Any]], slots: Mapping[str, Slot]) -> list[Node]:
@@ -121,8 +137,13 @@ def _explain(error: Exception) -> str:
     return f"The function fails when JAX calls it. Correct it. {summary}"
 
 
-def _read(closed: Any, first: list[Known], slots: Mapping[str, Slot]) -> list[Known]:
-    inputs = [ex.parameter(at, *slot) for at, slot in enumerate(slots.values())]
+def _read(
+    closed: Any, first: list[Known], slots: Mapping[str, Slot], zeros: Container[int] = ()
+) -> list[Known]:
+    inputs = [
+        ex.zeros(slot.shape) if at in zeros else ex.parameter(at, *slot)
+        for at, slot in enumerate(slots.values())
+    ]
     position, consts = len(inputs), []
     for const in closed.consts:
         if isinstance(const, jax.core.Tracer):

@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.expression import Node, Shape
 from tdsjax.model.algebra.terms import Terms
+from tdsjax.model.factoring import arrays as ar
+from tdsjax.model.factoring.arrays import Fractions
+from tdsjax.model.factoring.factors import delays_in as delays_of_products
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,7 @@ class Opaque:
     is_real: bool
     delays: frozenset[Node] = frozenset()
     """Each h that went into it written as exp(-s h), and that depends on a parameter."""
-    matrix: Terms | None = None
+    matrix: Terms | Fractions | None = None
     identity: object = field(default_factory=object)
 
 
@@ -35,12 +37,12 @@ class Part:
     """
 
     which: str
-    whole: Terms | Opaque
+    whole: Terms | Fractions | Opaque
     scale: Node = ex.ONE
     offset: Node = ex.ZERO
 
 
-Known = Node | Terms | Opaque | NotAnalytic | Part
+Known = Node | Terms | Fractions | Opaque | NotAnalytic | Part
 
 _USES_PART = NotAnalytic("takes abs, or the real or imaginary part, of something that depends on s")
 
@@ -54,10 +56,11 @@ def fault_of(value: Known) -> NotAnalytic | None:
 def delays_in(values: Iterable[Known]) -> frozenset[Node]:
     found: set[Node] = set()
     for value in values:
-        if isinstance(value, Terms):
-            delays = {key.delay for key in value.coefs}
-            found |= {delay.node() for delay in delays if delay.varying and delay.looks_nonnegative}
-        elif isinstance(value, Opaque):
+        delays = {key.delay for key in value.coefs} if isinstance(value, Terms) else set()
+        if isinstance(value, Fractions):
+            delays = delays_of_products([x for summands in value.entries for x in summands])
+        found |= {delay.node() for delay in delays if delay.varying and delay.looks_nonnegative}
+        if isinstance(value, Opaque):
             found |= value.delays
     return frozenset(found)
 
@@ -86,7 +89,7 @@ def with_parts(name: str, args: list[Known], shape: Shape) -> Known:
 
 def _joined(real: Part, imag: Part, shape: Shape) -> Known:
     wholes = [
-        tm.broadcast(part.whole, shape) if isinstance(part.whole, Terms) else part.whole
+        part.whole if isinstance(part.whole, Opaque) else ar.broadcast(part.whole, shape)
         for part in (real, imag)
     ]
     if wholes[0] != wholes[1] or ex.broadcast(real.scale, shape) != ex.broadcast(imag.scale, shape):
@@ -94,4 +97,4 @@ def _joined(real: Part, imag: Part, shape: Shape) -> Known:
     offset = real.offset + ex.constant(1j) * imag.offset
     if isinstance(wholes[0], Opaque):
         return Opaque(wholes[0].is_real and offset.is_real and real.scale.is_real, wholes[0].delays)
-    return tm.add(tm.multiply(wholes[0], real.scale), offset)
+    return ar.add(ar.multiply(wholes[0], real.scale), offset)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.forms import Factored, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import is_traced
@@ -54,8 +54,12 @@ def nominal_form(form: QuasiPolynomial) -> QuasiPolynomial:
     return replace(form, ties=tuple(ties))
 
 
-def nominal_rightmost(form: QuasiPolynomial) -> Rightmost:
-    """The rightmost root or chain for exactly these delays. Works under jit, vmap and grad."""
+def nominal_rightmost(form: QuasiPolynomial | Factored) -> Rightmost:
+    """The rightmost root or chain for exactly these delays. Only a sum of terms may be traced."""
+    if isinstance(form, Factored):
+        # A delay of zero stays with the delayed terms, as it does among the rows.
+        parts = (nominal_form(x) if x.delays[1:].all() else x for x in form.differences)
+        return rightmost(replace(form, differences=tuple(parts)))
     return _traced_rightmost(form) if is_traced(form) else rightmost(nominal_form(form))
 
 

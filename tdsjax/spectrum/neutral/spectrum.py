@@ -1,12 +1,14 @@
 """The essential spectrum of a neutral system: where its chains of roots go at high frequency."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.model.forms import Analytic, QuasiPolynomial
 from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced
@@ -61,15 +63,15 @@ def essential_spectrum(system: System) -> EssentialSpectrum:
     >>> essential_spectrum(system("(1 - exp(-2 s) - exp(-3 s)) s + 1")).lines.round(4)
     array([ 0.2812, -0.1406])
     """
-    form = _quasi_polynomial(system)
-    strong, stable = _strong_answers(form)
+    parts = _differences(system)
+    strong, stable = _strong_answers(parts)
     if is_traced(strong):
         raise TdsError(
             "essential_spectrum needs concrete values. Under jit, vmap or grad use "
             "tds.essential_abscissa or tds.is_strongly_stable."
         )
-    lines, base = accumulation_lines(form)
-    abscissa = nominal_floor(form) if base is None else max(lines, default=-np.inf)
+    lines, base = accumulation_lines(parts)
+    abscissa = _nominal_floor(parts) if base is None else max(lines, default=-np.inf)
     return EssentialSpectrum(lines, base, float(min(abscissa, strong)), float(strong), bool(stable))
 
 
@@ -86,8 +88,8 @@ def essential_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     >>> round(float(essential_abscissa(system("(1 + 0.4 exp(-4 s)) s + 1"))), 6)
     -0.229073
     """
-    form = _quasi_polynomial(system)
-    return _strong_answers(form)[0] if strong else nominal_floor(form)
+    parts = _differences(system)
+    return _strong_answers(parts)[0] if strong else _nominal_floor(parts)
 
 
 def is_strongly_stable(system: System) -> jax.Array:
@@ -101,29 +103,50 @@ def is_strongly_stable(system: System) -> jax.Array:
     >>> bool(is_strongly_stable(system("(1 - 0.75 exp(-s) + 0.5 exp(-2 s)) s + 1")))
     False
     """
-    return _strong_answers(_quasi_polynomial(system))[1]
+    return _strong_answers(_differences(system))[1]
 
 
 @quick_jit
-def _strong_answers(form: QuasiPolynomial) -> tuple[jax.Array, jax.Array]:
+def _strong_answers(forms: tuple[QuasiPolynomial, ...]) -> tuple[jax.Array, jax.Array]:
     """The strong essential abscissa, and whether it is negative by more than rounding."""
-    floor, part = jnp.where(is_valid(form), strong_floor(form), jnp.nan), difference_of(form)
-    longest = 0.0 if part is None else part.delays.max()
-    return floor, (floor == -jnp.inf) | (floor * longest < -1e-12)
+    floors, are_stable = [], []
+    for form in forms:
+        floor, part = jnp.where(is_valid(form), strong_floor(form), jnp.nan), difference_of(form)
+        longest = 0.0 if part is None else part.delays.max()
+        floors.append(floor)
+        are_stable.append((floor == -jnp.inf) | (floor * longest < -1e-12))
+    return jnp.stack(floors).max(), jnp.stack(are_stable).all()
 
 
-def _quasi_polynomial(system: System) -> QuasiPolynomial:
+def _nominal_floor(forms: tuple[QuasiPolynomial, ...]) -> jax.Array:
+    return reduce(jnp.maximum, map(nominal_floor, forms))
+
+
+def _differences(system: System) -> tuple[QuasiPolynomial, ...]:
+    """A retarded form stands for itself, so that its values are still checked."""
     form = form_of(as_system(system))
-    if not isinstance(form, QuasiPolynomial):
+    if isinstance(form, Analytic):
         raise TdsError(
             "The essential spectrum is known only for sums of powers of s times exponentials, "
             "with an invertible leading coefficient. Use tds.roots in a bounded region instead."
         )
-    return form
+    return form.differences or (form.rows,)
 
 
-def accumulation_lines(form: QuasiPolynomial) -> tuple[np.ndarray, float | None]:
-    """The accumulation lines and the base delay of a concrete form; none unless commensurate."""
+def accumulation_lines(forms: Sequence[QuasiPolynomial]) -> tuple[np.ndarray, float | None]:
+    """The accumulation lines of concrete factors, and a base delay if they have one in common."""
+    found = list(map(_lines_of, forms))
+    bases = np.array([np.nan if base is None else base for _, base in found])
+    if not found or np.isnan(bases).any():
+        return np.empty(0), None
+    lines = np.sort(np.concatenate([lines for lines, _ in found]))[::-1]
+    lines = lines[-np.diff(lines, prepend=np.inf) * bases.max() > 1e-7]
+    ratios = np.arange(1, 201)[:, None] * bases / bases.min()
+    fits = np.isclose(ratios, np.round(ratios), rtol=1e-14, atol=0).all(axis=1)
+    return lines, float(bases.min() / (fits.argmax() + 1)) if fits.any() else None
+
+
+def _lines_of(form: QuasiPolynomial) -> tuple[np.ndarray, float | None]:
     part = difference_of(nominal_form(form))
     if part is None or part.torus.windings.shape[1] > 1:
         return np.empty(0), None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdsjax.model.forms import QuasiPolynomial, Window
+from tdsjax.model.forms import Factored, QuasiPolynomial, Window
 from tdsjax.spectrum.roots.probe import LINES, Probe
 from tdsjax.spectrum.singularities import Region
 
@@ -50,6 +50,8 @@ def _cleared(probe: Probe) -> Terms | None:
 
 def is_polynomial(probe: Probe) -> bool:
     """Whether the form is known to have no delayed term, and so finitely many roots."""
+    if isinstance(probe.form, Factored):
+        return not probe.delay and not probe.form.rows.kernels
     terms = _cleared(probe)
     return terms is not None and len(terms) == 1
 
@@ -59,6 +61,8 @@ def left_limit(probe: Probe, height: float) -> float:
 
     Far enough left the term of the longest delay outweighs all the others together.
     """
+    if isinstance(probe.form, Factored) and is_polynomial(probe):
+        return -probe.radius(0.0)
     with np.errstate(all="ignore"):
         terms = _cleared(probe)
         if not terms or not all(np.isfinite(c).all() for _, c in terms):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tdsjax.model.forms import Form
-from tdsjax.model.system import as_system, form_of, varied_names
+from tdsjax.model.system import as_system, expansion_over, form_of, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
@@ -94,7 +94,9 @@ def track_roots(
     (parameter,) = varied_names(system, [parameter])
     values = _checked_values(values, parameter)
     for extreme in (values.min(), values.max()):
-        form_of(system.at(**{parameter: extreme}))
+        form_of(system := system.at(**{parameter: extreme}))
+    system = switched_off(system, [parameter])
+    expand = expansion_over(system, [parameter])
 
     rows: list[tuple[np.ndarray, np.ndarray]] = []
     doubts: list[str] = []
@@ -102,7 +104,7 @@ def track_roots(
     with progress_bar(len(values), "root locus", progress) as advance:
         for value in values:
             try:
-                probe = Probe(form_of(system.at(**{parameter: value})))
+                probe = Probe(form_of(system.at(**{parameter: value}), expand=expand))
                 carried = roots if form is None else _carry(form, probe, roots)
                 found = _search(probe, choice, carried[np.isfinite(carried)])
             except TdsError as error:

@@ -165,7 +165,7 @@ class Probe:
     @property
     def chain(self) -> float:
         """The strong essential abscissa, or -inf."""
-        return self.floor if getattr(self.form, "neutral", False) else -np.inf
+        return self.floor if self.form.neutral else -np.inf
 
     def radii(self, lines: np.ndarray) -> np.ndarray:
         """For each of up to LINES lines, a bound on |Im s| and Re s of the roots right of it."""

@@ -1,0 +1,1 @@
+"""Products and quotients of quasi-polynomials, kept as they were written."""

@@ -1,0 +1,172 @@
+"""Arranges a product as the rows and gates of a `Factored` form."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdsjax.model.algebra import expression as ex
+from tdsjax.model.algebra.delays import Delay
+from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
+from tdsjax.model.algebra.layout import Layout
+from tdsjax.model.algebra.program import Program
+from tdsjax.model.algebra.rounding import snapped
+from tdsjax.model.algebra.terms import Key, Terms
+from tdsjax.model.factoring.expanding import expanded
+from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum, raised
+from tdsjax.model.forms import Factored, QuasiPolynomial, Wiring
+
+_MOST_GATES = 5000
+_MOST_CHAIN_TERMS = 64
+
+_Row = tuple[tuple[Node, ...], Delay, tuple[Any, ...]]
+_Register = tuple[str, int]  # a row or a gate, by its number
+
+_ONE, _ZERO = ("row", 0), ("row", 1)
+
+
+class _Circuit:
+    """Rows and gates, each made once however often it is asked for."""
+
+    def __init__(self) -> None:
+        self.rows: dict[_Row, int] = {((ex.ONE,), Delay(), ()): 0, ((ex.ZERO,), Delay(), ()): 1}
+        self.gates: dict[tuple[_Register, ...], int] = {}
+        self.levels: dict[_Register, int] = defaultdict(int)
+        self.products: dict[_Register, Counter[_Register]] = {}  # what each product is made of
+        self.factor = cache(self._factor)
+
+    def row(self, coefs: tuple[Node, ...], delay: Delay, kernels: tuple = ()) -> _Register:
+        if (-delay).looks_nonnegative and not delay.looks_nonnegative:
+            raise NotQuasiPolynomial
+        return "row", self.rows.setdefault((coefs, delay, kernels), len(self.rows))
+
+    def gate(self, a: _Register, b: _Register, c: _Register) -> _Register:
+        if len(self.gates) > _MOST_GATES:
+            raise NotQuasiPolynomial
+        if _ONE in (a, b) and c == _ZERO:
+            return b if a == _ONE else a
+        result = "gate", self.gates.setdefault((a, b, c), len(self.gates))
+        self.levels[result] = 1 + max(self.levels[x] for x in (a, b, c))
+        return result
+
+    def _factor(self, factor: Factor) -> _Register:
+        if isinstance(factor, Sum):
+            return self._total(list(map(self._operands, factor.products)))
+        assert isinstance(factor, Leaf)
+        groups: dict[tuple, dict[int, Node]] = defaultdict(dict)
+        for key, coef in factor.coefs.items():
+            groups[key.delay, key.kernels][key.power] = coef
+        rows = [
+            self.row(tuple(coefs.get(k, ex.ZERO) for k in range(max(coefs) + 1)), *place)
+            for place, coefs in groups.items()
+        ]
+        return self._total([[row] for row in rows])
+
+    def _operands(self, product: Product) -> list[_Register]:
+        factors = sorted(product.powers, key=lambda factor: factor.digest)
+        operands = [self.factor(f) for f in factors for _ in range(product.powers[f])]
+        return [x for x in (*operands, self.row((product.gain,), product.delay)) if x != _ONE]
+
+    def _product(self, operands: Sequence[_Register], added: _Register = _ZERO) -> _Register:
+        """Reuse earlier products, such as the denominators of partial sums; shallow ones first."""
+        left = Counter(operands)
+        parts: list[_Register] = []
+        for register, made_of in sorted(self.products.items(), key=lambda x: -x[1].total()):
+            while made_of.total() <= left.total() and made_of <= left:
+                left, parts = left - made_of, [*parts, register]
+        parts += left.elements()
+        while len(parts) > 2 - (added == _ZERO):
+            a, b, *parts = sorted(parts, key=self.levels.__getitem__)
+            parts.append(self.gate(a, b, _ZERO))
+            self.products[parts[-1]] = sum(
+                (self.products.get(x) or Counter([x]) for x in (a, b)), Counter()
+            )
+        a, b = [*parts, _ONE, _ONE][:2]
+        return self.gate(a, b, added)
+
+    def _total(self, terms: Sequence[Sequence[_Register]]) -> _Register:
+        if len(terms) <= 2:
+            first, *rest = sorted(terms, key=len, reverse=True)
+            return self._product(first, self._product(rest[0]) if rest else _ZERO)
+        halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+        return self.gate(self._total(halves[0]), _ONE, self._total(halves[1]))
+
+    def scheduled(self, outputs: Sequence[_Register]) -> tuple[tuple, tuple[int, ...]]:
+        """Stages of one width, about as many as the circuit is deep; and the outputs' places."""
+        levels = self.levels
+        width = -(-len(self.gates) // max([1, *levels.values()]))
+        places = {("row", number): number for number in self.rows.values()}
+        stages: list[list[tuple[int, ...]]] = []
+        for operands, number in sorted(self.gates.items(), key=lambda x: levels["gate", x[1]]):
+            gate = tuple(places[x] for x in operands)
+            stage = max((max(gate) - len(self.rows)) // width + 1, 0)
+            while stage < len(stages) and len(stages[stage]) == width:
+                stage += 1
+            stages += [[] for _ in range(stage + 1 - len(stages))]
+            places["gate", number] = len(self.rows) + stage * width + len(stages[stage])
+            stages[stage].append(gate)
+        padded = tuple((*stage, *[(0, 0, 1)] * (width - len(stage))) for stage in stages)
+        return padded, tuple(places[x] for x in outputs)
+
+
+class FactoredLayout:
+    """A `Factored` form with expressions in place of numbers. Its rows are those of a `Layout`."""
+
+    shape = ()
+    is_shifted = is_partial = False
+
+    def __init__(self, whole: Product) -> None:
+        circuit, factors = _Circuit(), sorted(whole.powers, key=lambda factor: factor.digest)
+        outputs, powers = list(map(circuit.factor, factors)), [whole.powers[f] for f in factors]
+        if not whole.gain.is_constant:  # where it is zero, every s is a root
+            outputs, powers = [*outputs, circuit.row((whole.gain,), Delay())], [*powers, 1]
+        leading = list(map(_leading_terms, factors))
+        differences = {at: Layout(Terms((), x)) for at, x in enumerate(leading) if len(x) > 1}
+        stages, places = circuit.scheduled(outputs)
+        self._differences = list(differences.values())
+        self._wiring = Wiring(stages, places, tuple(powers), tuple(differences))
+        length = max(len(coefs) for coefs, _, _ in circuit.rows)
+        self.coefs = [[*coefs, *[ex.ZERO] * (length - len(coefs))] for coefs, _, _ in circuit.rows]
+        self.delays = [delay.node() for _, delay, _ in circuit.rows]
+        kernels = tuple(kernels for _, _, kernels in circuit.rows)
+        self.kernels = kernels if any(kernels) else ()
+        self.entries = self.coefs, list(map(snapped, self.delays)), self.kernels
+        self.leading_inputs = frozenset().union(*(terms[Key()].inputs for terms in leading))
+
+    @cached_property
+    def template(self) -> tuple[Program, Any]:
+        """The program for the leaves of the form as written, to be bounded, and its tree."""
+        return self._program(self.delays)
+
+    @cached_property
+    def evaluated(self) -> tuple[Program, Any]:
+        return self._program(self.entries[1])
+
+    def _program(self, times: list[Node]) -> tuple[Program, Any]:
+        shape = (len(self.coefs), len(self.coefs[0]))
+        coefs: Any = ex.stack([coef for row in self.coefs for coef in row], shape)
+        delays: Any = ex.stack(times)
+        rows = QuasiPolynomial(coefs, delays, self.kernels)
+        parts = (
+            jax.tree.unflatten(x.template[1], x.template[0].outputs) for x in self._differences
+        )
+        leaves, tree = jax.tree.flatten(Factored(rows, tuple(parts), self._wiring))
+        return Program([ex.cast(x, np.result_type(x.dtype, float)) for x in leaves]), tree
+
+    def form(self, inputs: Sequence[Any]) -> Factored:
+        program, tree = self.evaluated
+        return jax.tree.unflatten(tree, program(inputs))
+
+    def covering(self, inputs: Sequence[Any]) -> "FactoredLayout":
+        return self
+
+
+def _leading_terms(factor: Factor) -> dict[Key, Node]:
+    """What multiplies a factor's highest power of s. One of its terms must have no delay."""
+    coefs = expanded(raised(factor), _MOST_CHAIN_TERMS, leading=True).coefs
+    if Key(factor.degree) not in coefs:
+        raise NotQuasiPolynomial
+    return {key._replace(power=0): coef for key, coef in coefs.items()}

@@ -1,0 +1,1 @@
+"""Products of factors, which are evaluated as they were written and counted apart."""
