@@ -12,7 +12,7 @@ from tdsjax import examples
 from tdsjax.model.system import form_of
 from tdsjax.numerics.batching import concurrently, widened
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.terms import derivatives, terms_of
+from tdsjax.spectrum.evaluators.rows import derivatives, terms_of
 
 NODES = 2000
 COMPARED = ("five_delays", "oscillator", "set1", "set2")

@@ -1,6 +1,10 @@
 # The whole public API. Each name is imported on first use.
 
 from . import examples as examples
+from .approximations.chain import ChainApproximation as ChainApproximation
+from .approximations.chain import chain_approximation as chain_approximation
+from .approximations.chain_margin import chain_delay_margin as chain_delay_margin
+from .approximations.commensurate import commensurate_approximation as commensurate_approximation
 from .charts.boundary import Boundary as Boundary
 from .charts.result import Chart as Chart
 from .charts.sweep import chart as chart
@@ -32,14 +36,10 @@ from .optimisation.optimize import optimize as optimize
 from .optimisation.result import Optimum as Optimum
 from .simulation.simulate import Response as Response
 from .simulation.simulate import simulate as simulate
-from .spectrum.chain import ChainApproximation as ChainApproximation
-from .spectrum.chain import chain_approximation as chain_approximation
-from .spectrum.chain_margin import chain_delay_margin as chain_delay_margin
-from .spectrum.commensurate import commensurate_approximation as commensurate_approximation
-from .spectrum.neutral import EssentialSpectrum as EssentialSpectrum
-from .spectrum.neutral import essential_abscissa as essential_abscissa
-from .spectrum.neutral import essential_spectrum as essential_spectrum
-from .spectrum.neutral import is_strongly_stable as is_strongly_stable
+from .spectrum.neutral.spectrum import EssentialSpectrum as EssentialSpectrum
+from .spectrum.neutral.spectrum import essential_abscissa as essential_abscissa
+from .spectrum.neutral.spectrum import essential_spectrum as essential_spectrum
+from .spectrum.neutral.spectrum import is_strongly_stable as is_strongly_stable
 from .spectrum.roots.jumps import RootJumps as RootJumps
 from .spectrum.roots.jumps import root_jumps as root_jumps
 from .spectrum.roots.locus import RootLocus as RootLocus

@@ -10,10 +10,12 @@ import tdsjax as tds
 PACKAGE = Path(tds.__file__).parent
 LAYERS = [
     {"numerics"},
+    {"bounds"},
     {"model"},
     {"spectrum"},
+    {"approximations"},
     {"charts", "margins", "optimisation", "simulation", "examples"},
-    {"front", "__init__", "__main__"},
+    {"front", "__init__", "__main__", "moved"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -33,7 +35,9 @@ def test_imports_point_down_and_stay_public():
         for module in imported_modules(file):
             assert not module.startswith(("jax._src", "qpmr", "tdcpy")), f"{file} imports {module}"
             if module.startswith("tdsjax."):
-                assert HEIGHT.get(module.split(".")[1], 4) <= own, f"{file} imports {module}"
+                assert HEIGHT.get(module.split(".")[1], len(LAYERS) - 1) <= own, (
+                    f"{file} imports {module}"
+                )
 
 
 @pytest.mark.parametrize("name", tds.__all__)

@@ -11,7 +11,7 @@ from tdsjax.model.forms import Form, QuasiPolynomial
 from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, expansion_over, form_of, structure_of
 from tdsjax.model.tables import Grid, Tables, forms_at_points
-from tdsjax.spectrum.family import WIDEST_BLUR
+from tdsjax.spectrum.evaluators.discs import WIDEST_BLUR
 
 _SAMPLES = {1: 17, 2: 5, 3: 3}  # along each axis, by the number of axes
 

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from tdsjax.approximations.methods import estimate
 from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_fields, in_any_order
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
-from tdsjax.charts.methods import estimate
 from tdsjax.charts.parts import by_factors, by_zero_gains
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe

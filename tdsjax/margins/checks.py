@@ -11,8 +11,8 @@ from jax import lax
 from tdsjax.model.forms import Array
 from tdsjax.model.system import System, form_of
 from tdsjax.numerics.errors import TdsError, is_traced
-from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.count import Count, count_right_of
+from tdsjax.spectrum.evaluators.sampled.measured import prepared
 from tdsjax.spectrum.singularities import check_region
 
 

@@ -15,7 +15,8 @@ from tdsjax.margins.family import Family, durations
 from tdsjax.margins.steps import Ending
 from tdsjax.model.forms import Analytic, Array, Form, QuasiPolynomial
 from tdsjax.numerics.elementary import modulus
-from tdsjax.spectrum.essential import difference_of, leading_rows, strong_floor
+from tdsjax.spectrum.neutral.difference import difference_of, leading_rows
+from tdsjax.spectrum.neutral.strong import strong_floor
 
 
 class Ray(NamedTuple):

@@ -17,9 +17,9 @@ from tdsjax.margins.family import Patch
 from tdsjax.model.forms import Analytic, Factored, Form, Lag, QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON, cexp, modulus
 from tdsjax.numerics.pairs import choose
-from tdsjax.spectrum.factored.evaluator import factored_evaluator
-from tdsjax.spectrum.factored.jets import Jet, factor_jets
-from tdsjax.spectrum.terms import horner
+from tdsjax.spectrum.evaluators.factored.evaluator import factored_evaluator
+from tdsjax.spectrum.evaluators.factored.jets import Jet, factor_jets
+from tdsjax.spectrum.evaluators.rows import horner
 
 
 class Expansion(NamedTuple):

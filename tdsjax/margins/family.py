@@ -19,7 +19,7 @@ from tdsjax.model.forms import Analytic, Array, Factored, Form, QuasiPolynomial,
 from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, expansion_over, form_of, input_position, structure_of
 from tdsjax.numerics.errors import TdsError
-from tdsjax.spectrum.matrix.balance import feedback_mask
+from tdsjax.spectrum.evaluators.matrix.balance import feedback_mask
 
 NO_BOUNDS = (
     "the function is not a quasi-polynomial whose entries have bounds, so it was only sampled"

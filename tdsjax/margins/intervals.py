@@ -25,9 +25,9 @@ from tdsjax.model.system import (
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
-from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.count import Count, count_right_of, natural_rate
-from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.evaluators.registry import evaluator_of
+from tdsjax.spectrum.evaluators.sampled.measured import prepared
 
 _PROBES = (0.1370359, 0.5772157, 0.9159656)  # shares of the range at which nothing special happens
 _BLUR = 2e-6

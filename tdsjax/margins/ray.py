@@ -21,7 +21,7 @@ from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import cexp
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, is_traced, warn_uncertified
 from tdsjax.spectrum.count import Count
-from tdsjax.spectrum.factored.evaluator import factored_evaluator
+from tdsjax.spectrum.evaluators.factored.evaluator import factored_evaluator
 
 HORIZON = 1e18
 """A ray that is shown to be clear this far is taken as clear for ever."""

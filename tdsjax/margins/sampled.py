@@ -17,11 +17,11 @@ from tdsjax.model.forms import Analytic
 from tdsjax.model.system import System, structure_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON, modulus
-from tdsjax.spectrum.analytic import structure as analytic
-from tdsjax.spectrum.analytic.extent import extent_of
-from tdsjax.spectrum.analytic.function import Setting, mantissa, parts_at, wave_arguments
-from tdsjax.spectrum.analytic.orders import setting_of
-from tdsjax.spectrum.analytic.program import operation
+from tdsjax.spectrum.evaluators.sampled import structure as analytic
+from tdsjax.spectrum.evaluators.sampled.extent import extent_of
+from tdsjax.spectrum.evaluators.sampled.function import Setting, mantissa, parts_at, wave_arguments
+from tdsjax.spectrum.evaluators.sampled.orders import setting_of
+from tdsjax.spectrum.evaluators.sampled.program import operation
 
 STATIONS = (-1.0, 1.0, 0.41)
 """Where each span of a patch is sampled. The last exposes a phase that turns full circle."""

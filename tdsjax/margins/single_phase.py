@@ -14,9 +14,9 @@ from jax import lax
 from tdsjax.margins.steps import Ending, Walked
 from tdsjax.model.forms import Array, QuasiPolynomial
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.march import safe_step
-from tdsjax.spectrum.scalar import scalar_evaluator
-from tdsjax.spectrum.terms import Terms, derivatives, envelope, horner, terms_of
+from tdsjax.spectrum.evaluators.march import safe_step
+from tdsjax.spectrum.evaluators.rows import Terms, derivatives, envelope, horner, terms_of
+from tdsjax.spectrum.evaluators.scalar import scalar_evaluator
 
 _MOST_STEPS = 2_000_000
 

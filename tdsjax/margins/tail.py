@@ -13,9 +13,10 @@ from tdsjax.margins.balls import Ball, is_ball
 from tdsjax.margins.family import Patch, durations
 from tdsjax.model.forms import Factored, Lag
 from tdsjax.numerics.elementary import EPSILON, modulus
-from tdsjax.spectrum.essential import leading_margin, leading_rows
-from tdsjax.spectrum.factored.rows import has_kernels
-from tdsjax.spectrum.factored.tail import Rows, dominance
+from tdsjax.spectrum.evaluators.factored.rows import has_kernels
+from tdsjax.spectrum.evaluators.factored.tail import Rows, dominance
+from tdsjax.spectrum.neutral.difference import leading_rows
+from tdsjax.spectrum.neutral.strong import leading_margin
 
 _LEAST_ROOM = 2e-3
 """Frequencies are followed as if the leading terms left this share of room, if they leave less."""

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.model.algebra.bounds import Pair, bound, can_bound
 from tdsjax.model.algebra.derivative import derivative
 from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.intervals import Pair, bound, can_bound
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.forms import Form
 from tdsjax.model.layouts import Expand

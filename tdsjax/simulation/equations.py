@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.approximations.chain import check_solvable, retarded_form
 from tdsjax.model.constructors import delay_list
 from tdsjax.model.layouts import Expand
 from tdsjax.model.parameters import as_number, check_known, is_integer, signature_of
 from tdsjax.model.system import System, form_of, structure_of
 from tdsjax.numerics.errors import TdsError
 from tdsjax.simulation.signals import Traced, signal_of, state_signal, traced
-from tdsjax.spectrum.chain import check_solvable, retarded_form
 
 
 class Equation(NamedTuple):

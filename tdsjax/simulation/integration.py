@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.approximations.chain_line import tap_weights
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.simulation.equations import Equation
 from tdsjax.simulation.inputs import Stops, falls_between_links
 from tdsjax.simulation.signals import Traced
-from tdsjax.spectrum.chain_line import tap_weights
 
 _MAX_STEPS, _MAX_STIFF_STEPS = 2_000_000, 20_000
 _LEAST_SPAN = 1e-3  # of the duration: a link sets the time step, however short the delays are

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.approximations.chain_line import DEFAULT_ORDER, chain_order, check_size, whole_number
 from tdsjax.model.system import System, as_system
 from tdsjax.numerics.errors import TdsError, is_traced, require_float64, warn_uncertified
 from tdsjax.numerics.results import Plottable
@@ -14,7 +15,6 @@ from tdsjax.simulation.equations import Equation, Problem, linear_problem, nonli
 from tdsjax.simulation.inputs import find_stops
 from tdsjax.simulation.integration import Settings, integrate, sample_past
 from tdsjax.simulation.signals import Traced
-from tdsjax.spectrum.chain_line import DEFAULT_ORDER, chain_order, check_size, whole_number
 
 _DEFAULT_LINKS, _DEFAULT_STIFF_LINKS = 128, 24
 _DEFAULT_TIMES = 1001

@@ -19,9 +19,9 @@ from tdsjax.model.forms import Form
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED, is_traced
 from tdsjax.spectrum.count import branch_point, is_valid, rate_from, tolerated_blur
-from tdsjax.spectrum.evaluator import Evaluator
-from tdsjax.spectrum.kinds import evaluator_of
-from tdsjax.spectrum.scalar import with_stacked_rows
+from tdsjax.spectrum.evaluators.interface import Evaluator
+from tdsjax.spectrum.evaluators.registry import evaluator_of
+from tdsjax.spectrum.evaluators.scalar import with_stacked_rows
 
 MAX_ROUNDS = 120
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tdsjax.model.forms import Form
-from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.evaluators.registry import evaluator_of
 
 _TOLERANCE = 1e-4
 

@@ -9,9 +9,9 @@ from jax import lax
 from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
-from tdsjax.spectrum.evaluator import Evaluator
-from tdsjax.spectrum.kinds import evaluator_of
-from tdsjax.spectrum.scalar import with_stacked_rows
+from tdsjax.spectrum.evaluators.interface import Evaluator
+from tdsjax.spectrum.evaluators.registry import evaluator_of
+from tdsjax.spectrum.evaluators.scalar import with_stacked_rows
 
 _FIRST_NUDGE = 1e-14
 _NUDGE_GROWTH = 10.0

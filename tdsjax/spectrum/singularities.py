@@ -9,9 +9,9 @@ import numpy as np
 from tdsjax.model.forms import Analytic, Form, Lag, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError
-from tdsjax.spectrum.analytic import analytic_evaluator
-from tdsjax.spectrum.analytic.measured import measured, prepared
-from tdsjax.spectrum.analytic.structure import structure_of
+from tdsjax.spectrum.evaluators.sampled import analytic_evaluator
+from tdsjax.spectrum.evaluators.sampled.measured import measured, prepared
+from tdsjax.spectrum.evaluators.sampled.structure import structure_of
 
 Region = tuple[float, float, float, float]
 

@@ -11,9 +11,9 @@ from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
 from tdsjax.spectrum.abscissa import rightmost
-from tdsjax.spectrum.analytic.measured import prepared
 from tdsjax.spectrum.count import Count, count_right_of
-from tdsjax.spectrum.distributed.beyond import as_analytic, is_at_lag
+from tdsjax.spectrum.evaluators.distributed.beyond import as_analytic, is_at_lag
+from tdsjax.spectrum.evaluators.sampled.measured import prepared
 from tdsjax.spectrum.singularities import check_region
 
 _NO_BOUNDS = (
@@ -43,7 +43,7 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     """
     form = _checked_form(system, 0.0)
     if not strong and form.neutral:
-        from tdsjax.spectrum.neutral import nominal_rightmost
+        from tdsjax.spectrum.neutral.nominal import nominal_rightmost
 
         if is_traced(form) and isinstance(form, Factored):  # traced values cannot choose its ties
             form = form_of(as_system(system), expand=Expand.ALL)

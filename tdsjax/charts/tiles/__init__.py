@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from tdsjax.approximations.galerkin import galerkin_roots
 from tdsjax.charts.tiles.finish import Finisher, roots_at_nodes
 from tdsjax.charts.tiles.pyramid import Pyramid
 from tdsjax.charts.tiles.search import certified_tiles, march_tiles
@@ -13,7 +14,6 @@ from tdsjax.charts.tiles.tracks import SLOTS, Discs, discs_from
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.batching import concurrently
-from tdsjax.spectrum.galerkin import galerkin_roots
 
 _compiled: set[tuple] = set()
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.charts.tiles import kernels
+from tdsjax.charts.tiles import compiled
 from tdsjax.charts.tiles.pyramid import CELL, LEVELS, Pyramid
 from tdsjax.charts.tiles.search import Certified
 from tdsjax.charts.tiles.tracks import Discs, discs_from, joined, select, weights
@@ -128,7 +128,7 @@ def roots_at_nodes(pyramid: Pyramid, cells: np.ndarray, discs: Discs) -> np.ndar
 
     def step(which: Any, guesses: np.ndarray, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
         return run_batches(
-            partial(kernels.nodes, pyramid.shape),
+            partial(compiled.nodes, pyramid.shape),
             (pyramid.cell_values(cells[:, which]), guesses, discs.root[which], discs.outer[which]),
             pyramid.entries,
             np.bool_(predicts),

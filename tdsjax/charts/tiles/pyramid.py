@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdsjax.charts.tiles.kernels import Entries, Shape, form_from
+from tdsjax.charts.tiles.compiled import Entries, Shape, form_from
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.tables import Tables
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdsjax.charts.tiles import kernels
+from tdsjax.charts.tiles import compiled
 from tdsjax.charts.tiles.pyramid import Pyramid
 from tdsjax.charts.tiles.tracks import Discs, joined, select, track, weights
 from tdsjax.numerics.batching import run_batches, widened
@@ -105,7 +105,7 @@ def march_tiles(
     square = np.nan_to_num(discs.outer**2 - (discs.root.real - sigma) ** 2)
     half_chord, middle = np.sqrt(np.maximum(square, 0.0)), np.nan_to_num(discs.root.imag)
     return run_batches(
-        partial(kernels.lines, pyramid.shape),
+        partial(compiled.lines, pyramid.shape),
         (*pyramid.hull(level, index), sigma, middle - half_chord, middle + half_chord),
         pyramid.entries,
         batch=widened(_BATCH, 64 * len(pyramid.entries.fixed)),

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tdsjax.charts.tiles import kernels
+from tdsjax.approximations.galerkin import galerkin_roots
+from tdsjax.charts.tiles import compiled
 from tdsjax.charts.tiles.pyramid import Pyramid
 from tdsjax.charts.tiles.tracks import discs_from, remoteness
 from tdsjax.numerics.batching import run_batches
-from tdsjax.spectrum.galerkin import galerkin_roots
 
 _SEEDS = 12
 _CARRIED = 4
@@ -36,7 +36,9 @@ def seeds(pyramid: Pyramid, counting: bool) -> tuple[int, np.ndarray]:
     # A small chart is done sooner than the integrator compiles, and reseeds where it must.
     if top == _HIGHEST_TOP and _move_far(pyramid, top + 2, anchors, roots[0]):
         forms = pyramid.centres(top + 2, anchors[:, parents]), pyramid.centres(top, index)
-        carried = run_batches(kernels.carried, (*forms, guesses[:_CARRIED].T), batch=_BATCH, axis=0)
+        carried = run_batches(
+            compiled.carried, (*forms, guesses[:_CARRIED].T), batch=_BATCH, axis=0
+        )
         guesses = np.concatenate([carried.T, guesses])
     return top, guesses
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from tdsjax.charts.tiles import kernels
+from tdsjax.charts.tiles import compiled
 from tdsjax.charts.tiles.pyramid import Pyramid
 from tdsjax.numerics.batching import run_batches, widened
 
@@ -46,7 +46,7 @@ def discs_from(pyramid: Pyramid, level: int, index: np.ndarray, guesses: np.ndar
         return Discs(*(np.full(0, blank) for blank in _EMPTY))
     found = Discs(
         *run_batches(
-            partial(kernels.discs, pyramid.shape),
+            partial(compiled.discs, pyramid.shape),
             (*pyramid.hull(level, index), guesses),
             pyramid.entries,
             batch=widened(_BATCH, 32 * len(pyramid.entries.fixed)),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from tdsjax import examples
-from tdsjax.charts.methods import METHODS
+from tdsjax.approximations.methods import METHODS
 from tdsjax.front.cli.doctor import version_of
 from tdsjax.front.cli.files import PICTURES
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
 from tdsjax.numerics.results import draw
-from tdsjax.spectrum.neutral import EssentialSpectrum
+from tdsjax.spectrum.neutral.spectrum import EssentialSpectrum
 
 
 @draw.register

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from tdsjax.approximations.chain import ChainApproximation
 from tdsjax.front.plots.style import BOUNDARY, STABLE, UNSTABLE, axes_or_new
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.results import draw
 from tdsjax.simulation.simulate import Response
-from tdsjax.spectrum.chain import ChainApproximation
 
 _MOST_IN_LEGEND = 8
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
 from tdsjax.numerics.results import draw
-from tdsjax.spectrum.neutral import accumulation_lines
+from tdsjax.spectrum.neutral.spectrum import accumulation_lines
 from tdsjax.spectrum.roots.jumps import RootJumps
 from tdsjax.spectrum.roots.result import Roots
 

@@ -20,9 +20,9 @@ from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import is_traced
 from tdsjax.spectrum.abscissa import Rightmost, rightmost
 from tdsjax.spectrum.count import is_valid
-from tdsjax.spectrum.essential import strong_floor
-from tdsjax.spectrum.essential.part import leading_rows, torus_of
-from tdsjax.spectrum.kinds import evaluator_of
+from tdsjax.spectrum.evaluators.registry import evaluator_of
+from tdsjax.spectrum.neutral.difference import leading_rows, torus_of
+from tdsjax.spectrum.neutral.strong import strong_floor
 
 _MAX_DEGREE = 200  # delays with no common base this coarse count as independent
 _MAX_TRACED_DEGREE = 48

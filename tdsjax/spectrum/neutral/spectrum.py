@@ -14,9 +14,9 @@ from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.count import is_valid
-from tdsjax.spectrum.essential import strong_floor
-from tdsjax.spectrum.essential.part import companion_of, difference_of
+from tdsjax.spectrum.neutral.difference import companion_of, difference_of
 from tdsjax.spectrum.neutral.nominal import nominal_floor, nominal_form
+from tdsjax.spectrum.neutral.strong import strong_floor
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,10 @@ from tdsjax.numerics.batching import concurrently, run_batches
 from tdsjax.numerics.compiling import quick_jit, quick_options
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.pairs import Pair, choose
-from tdsjax.spectrum.analytic.measured import prepared
-from tdsjax.spectrum.kinds import evaluator_of
-from tdsjax.spectrum.scalar import ScalarEvaluator, bounded_sample
-from tdsjax.spectrum.terms import overflow_shift
+from tdsjax.spectrum.evaluators.registry import evaluator_of
+from tdsjax.spectrum.evaluators.rows import overflow_shift
+from tdsjax.spectrum.evaluators.sampled.measured import prepared
+from tdsjax.spectrum.evaluators.scalar import ScalarEvaluator, bounded_sample
 
 LINES = 8
 """How many vertical lines one call of ``Probe.radii`` takes."""

@@ -1,0 +1,1 @@
+"""Finite-dimensional stand-ins for a delay system. Nothing here is certified."""

@@ -1,5 +1,0 @@
-"""Characteristic functions that are not quasi-polynomials: autodiff and adaptive sampling."""
-
-from tdsjax.spectrum.analytic.evaluator import AnalyticEvaluator, analytic_evaluator
-
-__all__ = ["AnalyticEvaluator", "analytic_evaluator"]

@@ -1,0 +1,1 @@
+"""What the algorithms ask of a characteristic function, and the answers for each form."""

@@ -1,0 +1,39 @@
+"""What a march up a line sees of the roots beside it, as starting points for Newton's method."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tdsjax.numerics.pairs import Pair, choose
+from tdsjax.spectrum.evaluators.newton import parabola_step
+
+
+class Sightings(NamedTuple):
+    """The rightmost believable estimate of a root, and where the delayed rows weigh most."""
+
+    rightmost: Pair
+    surest: jax.Array  # how far right of the line that root surely is
+    greatest: jax.Array
+    peak: jax.Array
+
+    @staticmethod
+    def none(omega: jax.Array) -> "Sightings":
+        lowest = jnp.full((), -jnp.inf)
+        return Sightings(Pair(lowest, omega), lowest, lowest, omega)
+
+    def updated(
+        self, s: Pair, values: list[Pair], plain: Pair, blocked: jax.Array, delay: jax.Array
+    ) -> "Sightings":
+        """Take in f with two derivatives at s, and its plain polynomial."""
+        scale = 1 / (jnp.abs(values[1].re) + jnp.abs(values[1].im) + 1e-290)
+        value, slope, curvature, plain = (v * scale for v in (*values, plain))
+        step = parabola_step(value, slope, curvature)
+        doubt = abs(value * curvature) / slope.norm2()
+        # Rough estimates from afar must not hide a root that is just right of the line.
+        sure = step.re - abs(step) * jnp.minimum(doubt + step.norm2() * delay**2, 1.0)
+        gain = jnp.where(blocked, jnp.inf, (value - plain).norm2() / plain.norm2())
+        return Sightings(
+            *choose((doubt <= 1) & (sure > self.surest), (s + step, sure), self[:2]),
+            *choose(gain > self.greatest, (gain, s.im), self[2:]),
+        )

@@ -1,0 +1,197 @@
+"""The frequency at which a line close to a neutral chain can be left.
+
+Cauchy's bound grows like one over the distance to the chain. But with u = 1 / omega, the function
+divided by (i omega)^degree is sum_j q_j(u) exp(-i omega h_j) for polynomials q_j. If that is not
+zero for any phases and any |u| <= u0, the line has no root beyond 1 / u0, however near the chain
+is. Strips of u are cleared in turn: first with every phase free, which is quick, and then with
+one phase shared by the delays that are commensurate.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.elementary import EPSILON, cexp, modulus
+from tdsjax.spectrum.neutral.subdivision import least_in_cell, norms_of
+
+_MAX_MULTIPLE = 200
+_MAX_STATES = 24  # beyond this a singular value decomposition per cell costs more than it saves
+_CHEAP_TURNS = 100.0  # height * delay of a march that costs as much as one strip
+_MOST_TURNS = 1e6  # no march goes further
+
+
+class _Lattice(NamedTuple):
+    """Rows whose phases are multiples of one phase. The others are bounded by their norms."""
+
+    multiples: jax.Array
+    holds: jax.Array
+    period: jax.Array  # of that phase, in omega
+
+
+class _Strip(NamedTuple):
+    """Cleared so far: |u| <= low, and the phases below theta of the strip above it."""
+
+    low: jax.Array
+    step: jax.Array  # half the width of the strip
+    theta: jax.Array
+    turn: jax.Array  # half the width of the next cell
+    stage: jax.Array  # 0 with free phases, 1 on the lattice, 2 when finished
+    cells: jax.Array
+
+
+@jax.jit
+def chain_height(form: QuasiPolynomial, sigma: jax.Array, height: jax.Array) -> jax.Array:
+    """A frequency no higher than ``height``, Cauchy's, that closes a count as well as it does.
+
+    The line Re s = sigma, right of the strong floor, has no root beyond it, and the leading terms
+    outweigh the others at both of its ends, so that they give the argument there.
+    """
+    degree = form.coefs.shape[1] - 1
+    if any(form.kernels) or degree == 0 or (form.is_matrix and form.coefs.shape[-1] > _MAX_STATES):
+        return height
+    # Rows whose delays meet, as on the edge of a chart, may cancel.
+    firsts = jnp.argmax(jnp.equal(form.delays[:, None], form.delays), axis=0)
+    coefs = _combined(firsts == np.arange(len(firsts))[:, None], jnp.asarray(form.coefs))
+    sizes = norms_of(coefs, form.is_matrix)
+    delays = jnp.where(sizes.any(axis=1), form.delays, 0)
+    weights = jnp.exp(-sigma * delays) / sizes[0, -1]
+    coefs, sizes = (coefs.T * weights).T, sizes * weights[:, None]
+    gaps, lower, rate = np.arange(degree, 0, -1), sizes[:, :-1].sum(axis=0), 1 / delays.max()
+    lowest = jnp.maximum(jnp.max(lower ** (1 / gaps)) + jnp.abs(sigma), 10 * rate)
+    is_worthwhile = (height < jnp.inf) & (height > _CHEAP_TURNS * rate) & (height > 4 * lowest)
+    highest = jnp.where(is_worthwhile, jnp.minimum(height, _MOST_TURNS * rate), 0)
+    series = _combined(_shift(degree, sigma), coefs.swapaxes(0, 1))
+    reach = _root_free_reach(series, delays, lowest, highest, form.is_real)
+
+    def is_undominated(omega: jax.Array) -> jax.Array:
+        ends = omega * np.array([1.0] if form.is_real else [1.0, -1.0])
+        leading = _combined(cexp(-1j * ends[:, None] * delays), coefs[:, -1])
+        least = jnp.linalg.norm(leading, -2, axis=(1, 2)) if form.is_matrix else modulus(leading)
+        return (omega < height) & ~(0.99 * least.min() > (lower * omega**-gaps).sum())
+
+    top = lax.while_loop(is_undominated, lambda omega: 1.05 * omega + 0.7 * rate, 1 / reach)
+    return jnp.minimum(top, height)
+
+
+def _combined(weights: jax.Array, terms: jax.Array) -> jax.Array:
+    """sum_j weights[..., j] terms[j], written so that XLA fuses it."""
+    spread = weights.reshape(weights.shape + (1,) * (terms.ndim - 1))
+    if len(terms) > 8:
+        return (spread * terms).sum(axis=weights.ndim - 1)
+    return sum(map(jnp.multiply, jnp.moveaxis(spread, weights.ndim - 1, 0), terms), jnp.zeros(()))
+
+
+def _shift(degree: int, sigma: jax.Array) -> jax.Array:
+    """Entry (m, k) is the coefficient of u^m in (sigma + i / u)^k (u / i)^degree."""
+    order, power = np.indices((degree + 1, degree + 1))
+    excess = np.maximum(power - degree + order, 0)
+    binomials = np.vectorize(math.comb, otypes=[float])(power, degree - order)
+    return binomials * (-1j) ** order * jnp.stack([sigma**k for k in range(degree + 1)])[excess]
+
+
+def _lattice(delays: jax.Array, leading: jax.Array) -> _Lattice:
+    """The base delay that takes in the most rows, above all those with a leading term."""
+    reference = delays[jnp.argmax(jnp.where(delays > 0, leading, -1))]
+    multiples = np.arange(1, _MAX_MULTIPLE + 1)[:, None] * (delays / reference)
+    fits = jnp.abs(multiples - jnp.round(multiples)) <= 16 * EPSILON * multiples
+    fits &= multiples <= _MAX_MULTIPLE
+    best = jnp.argmax((fits * jnp.where(leading > 0, len(delays), 1)).sum(axis=1))
+    period = 2 * np.pi * (best + 1) / reference
+    return _Lattice(jnp.where(fits[best], jnp.round(multiples[best]), 0), fits[best], period)
+
+
+def _root_free_reach(
+    series: jax.Array, delays: jax.Array, lowest: jax.Array, highest: jax.Array, is_real: bool
+) -> jax.Array:
+    """The u0 of the module's description, sought between 1 / highest and 1 / lowest.
+
+    ``series[m, j]`` is the coefficient of u^m in q_j.
+    """
+    is_matrix = series.ndim == 4
+    sizes, longest = norms_of(series, is_matrix), delays.max()
+    # One delay of a scalar function has no other to share its phase with.
+    has_lattice = is_matrix or len(delays) > 2
+    lattice = _lattice(delays, sizes[0])
+    is_tied, is_leading = lattice.multiples > 0, (sizes[0] > 0) & (delays > 0)
+    is_sharper = (is_tied.sum() > 1) & (
+        (is_tied & is_leading).sum() >= jnp.minimum(is_leading.sum(), 2)
+    )
+    stages = jnp.where(is_matrix | is_sharper, 2, 1) if has_lattice else 1
+    span = (2 if is_real else 4) * np.pi  # the second circle is that of the negative frequencies
+    budget = 200_000 // (series.shape[-1] ** 2 + 16) + 1500 if is_matrix else 20_000
+
+    def advance(strip: _Strip) -> _Strip:
+        low, step, theta, turn, stage, cells = strip
+        is_shared = (stage == 1) & has_lattice
+        left = jnp.where(theta < 2 * np.pi, 2 * np.pi, span) - theta
+        is_last = ~is_shared | (2 * turn >= left)
+        turn = jnp.where(is_last, left / 2, turn)
+        is_free, blames_step = _is_cell_free(
+            series,
+            sizes,
+            jnp.where(is_shared, lattice.multiples, 0) if has_lattice else np.zeros(len(delays)),
+            jnp.where(is_shared, lattice.holds, delays == 0) if has_lattice else delays == 0,
+            (theta + turn, turn),
+            (jnp.where(theta < 2 * np.pi, low + step, -low - step), step),
+        )
+        theta = jnp.where(is_free, jnp.where(is_last, theta + left, theta + 2 * turn), theta)
+        is_cleared = theta >= span * (1 - EPSILON)
+        low = jnp.where(is_cleared, low + 2 * step, low)
+        turn *= jnp.where(is_free, 1.5, jnp.where(blames_step, 1.0, 0.5))
+        step *= jnp.where(is_cleared, 2.5, jnp.where(~is_free & blames_step, 0.5, 1.0))
+
+        # A strip must spare the march more than it costs.
+        top = low + 2 * step
+        cost = jnp.where(is_shared, _CHEAP_TURNS / longest + 2 * lattice.period, 2 / longest)
+        is_stalled = (2 * step < cost * low * top) | (top * highest < 1)
+        is_stalled |= step < low * jnp.where(is_shared, 1 / 64, 1 / 512)
+        is_stalled &= ~is_free | is_shared
+        step = jnp.minimum(jnp.where(is_stalled, jnp.inf, step), 0.5 / lowest - 0.25 * low)
+        stage = jnp.where((low * lowest >= 1) | (cells >= budget), 2, stage + is_stalled)
+        return _Strip(
+            low, step, jnp.where(is_cleared | is_stalled, 0, theta), turn, stage, cells + 1
+        )
+
+    zero = jnp.zeros(())
+    first = _Strip(zero, 0.5 / lowest, zero, zero + 1, jnp.where(highest > 0, 0, 2), jnp.int32(0))
+    return lax.while_loop(lambda strip: strip.stage < stages, advance, first).low
+
+
+def _is_cell_free(
+    series: jax.Array,
+    sizes: jax.Array,
+    multiples: jax.Array | np.ndarray,
+    holds: jax.Array,
+    thetas: tuple[jax.Array, jax.Array],
+    us: tuple[jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    """Whether no zero lies within two centres and half widths, and if not, whether to narrow u."""
+    (theta, turn), (u, step) = thetas, us
+    rows, rates, _ = _taylor(series, u)
+    size, slope, curvature = _taylor(sizes, jnp.abs(u) + step)
+    factors, phase = jnp.where(holds, cexp(1j * multiples * theta), 0), multiples * turn
+    slopes = [_combined(1j * phase * factors, rows), _combined(step * factors, rates)]
+    lower, value = least_in_cell(_combined(factors, rows), jnp.stack(slopes))
+    if series.ndim == 4:
+        apart = size
+    else:
+        apart = jnp.maximum(modulus(rows + step * rates), modulus(rows - step * rates))
+    noise = 32 * EPSILON * size * (1 + multiples)
+    by_step = 0.5 * step**2 * curvature + jnp.where(holds, 0, apart) + noise
+    remainder = 0.5 * phase**2 * size + phase * step * slope + by_step
+    turning = size.sum() * (phase**2 * size).sum()
+    stepping = step**2 * (slope.sum() ** 2 + size.sum() * curvature.sum())
+    return lower > remainder.sum(), (stepping >= turning) | (value <= by_step.sum())
+
+
+def _taylor(series: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """sum_m series[m] u^m and its first two derivatives."""
+    value, first, second = series[-1], jnp.zeros_like(series[0]), jnp.zeros_like(series[0])
+    for coef in series[-2::-1]:
+        value, first, second = value * u + coef, first * u + value, second * u + 2 * first
+    return value, first, second

@@ -1,0 +1,147 @@
+"""The difference part L(s) = sum_j coefs[j, -1] exp(-s delays[j]) of a neutral form.
+
+Pure JAX for one form, scalar or matrix, to be used under ``jit`` and ``vmap``. Scalar forms with
+independent delays have closed forms; the others need a search over the torus of phases.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tdsjax.model.forms import Array, QuasiPolynomial
+from tdsjax.numerics.elementary import EPSILON
+from tdsjax.spectrum.neutral.difference import (
+    Difference,
+    by_degree,
+    difference_of,
+    leading_rows,
+    multipliers,
+)
+from tdsjax.spectrum.neutral.multipliers import schur_cohn
+from tdsjax.spectrum.neutral.subdivision import least_on_torus, norms_of
+from tdsjax.spectrum.neutral.torus import highest_line
+
+
+@jax.jit
+def strong_floor(form: QuasiPolynomial) -> jax.Array:
+    """The strong essential abscissa: the least line that small delay changes keep chains left of.
+
+    It is -inf without a delayed leading term, and +inf if no line has that property.
+    Differentiable with respect to the form.
+    """
+    part = difference_of(form)
+    if part is None:
+        return jnp.array(-jnp.inf)
+    fixed = part._replace(
+        gains=lax.stop_gradient(part.gains), delays=lax.stop_gradient(part.delays)
+    )
+    if part.has_closed_form:
+        sigma = _independent_line(fixed.sizes(), fixed.delays)
+        phases = jnp.pi - jnp.angle(fixed.gains)
+    else:
+        sigma, phases = highest_line(fixed)
+    # A delayed leading term alone is of advanced type; with none the degree is not the form's.
+    degenerate = jnp.where(form.coefs[1:, -1].any() & ~form.coefs[0, -1].any(), jnp.inf, jnp.nan)
+    sigma = jnp.where(jnp.isfinite(fixed.gains).all(), sigma, degenerate)
+    return _follow_line(part.gains, part.delays, sigma, phases, 1.0 * part.torus.degrees)
+
+
+def _independent_line(sizes: jax.Array, delays: jax.Array) -> jax.Array:
+    """Solve sum_j sizes[j] exp(-sigma delays[j]) = 1."""
+    room = 1 - jnp.sum(jnp.where(delays > 0, 0, sizes))
+    active = (delays > 0) & (sizes > 0)
+    logs = jnp.where(active, jnp.log(sizes / room), -jnp.inf)
+    delays = jnp.where(active, delays, 1)
+    sigma = jnp.max(logs / delays)
+
+    # The logarithm of the sum is convex, so Newton's method rises to the solution.
+    def step(state: tuple) -> tuple:
+        steps, sigma, _ = state
+        terms = jnp.exp(logs - sigma * delays)
+        total = terms.sum()
+        excess = jnp.log(total)
+        return steps + 1, sigma + excess * total / (terms @ delays), excess > 1e-14
+
+    if len(sizes) > 1:
+        start = (0, sigma, jnp.isfinite(sigma))
+        sigma = lax.while_loop(lambda x: x[2] & (x[0] < 60), step, start)[1]
+    return jnp.where(room > 0, sigma, jnp.inf)
+
+
+@jax.custom_jvp
+def _follow_line(
+    gains: jax.Array, delays: jax.Array, sigma: jax.Array, phases: jax.Array, degrees: Array
+) -> jax.Array:
+    """``sigma``, differentiable as a zero of det(I + sum gains e^(i phases - sigma delays)).
+
+    The phases maximise sigma, so their own change has no first-order effect.
+    """
+    return sigma
+
+
+@_follow_line.defjvp
+def _follow_line_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    gains, delays, sigma, phases, degrees = primals
+    sigma = _follow_line(*primals)
+    line = jnp.where(jnp.isfinite(sigma), sigma, 0)
+    factors = jnp.exp(1j * phases - line * delays)
+    factors = jnp.where(jnp.isfinite(factors), factors, 0)
+    blocks = gains if gains.ndim == 3 else gains[:, None, None]
+    projector = jnp.ones((1, 1))
+    if gains.ndim == 3:
+        left, _, right = jnp.linalg.svd(jnp.eye(gains.shape[1]) + jnp.tensordot(factors, gains, 1))
+        projector = jnp.outer(left[:, -1], right[-1]).conj()
+    else:
+        # A multiple zero is a simple zero of a derivative.
+        for _ in range(min(len(gains) - 1, 3)):
+            slopes = factors * gains * degrees
+            is_multiple = jnp.abs(slopes.sum()) < 1e-9 * jnp.abs(slopes).sum()
+            factors = jnp.where(is_multiple, factors * degrees, factors)
+    by_gain = factors[:, None, None] * projector
+    terms = jnp.sum(by_gain * blocks, axis=(1, 2))
+    slope = terms @ delays
+    usable = jnp.isfinite(sigma) & jnp.isfinite(1 / slope)
+    by_gain = jnp.where(usable, by_gain / slope, 0).reshape(gains.shape)
+    by_delay = jnp.where(usable, -line * terms / slope, 0)
+    return sigma, jnp.sum(by_gain * tangents[0]).real + by_delay.real @ tangents[1]
+
+
+@jax.jit
+def leading_margin(form: QuasiPolynomial, sigma: jax.Array) -> jax.Array:
+    """A lower bound of |L(s)|, or of its least singular value, over Re s >= sigma; 0 if none."""
+    form = lax.stop_gradient(form)
+    part = difference_of(form)
+    constant = form.coefs[0, -1]
+    least = jnp.linalg.norm(constant, -2) if form.is_matrix else jnp.abs(constant)
+    if part is None:
+        return least
+    terms = part._replace(gains=form.coefs[jnp.array(leading_rows(form)), -1])
+    weighted = terms.weighted(-sigma * part.delays)
+    sizes = norms_of(weighted, form.is_matrix)
+    margin = least * (1 - 8 * EPSILON) - sizes.sum()
+    if not part.has_closed_form:
+        # With no zero on the torus, one point of it tells whether there is none further right.
+        inside = _is_contractive(part, sigma)
+        margin = least_on_torus(constant, weighted, part.torus.windings, margin, inside)
+    return jnp.where(margin > 0, margin, 0)
+
+
+@jax.jit
+def leading_angle(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
+    """The argument of det(L(s) / L(+inf)), continued from Re s = +inf to right of the floor."""
+    part = difference_of(lax.stop_gradient(form))
+    if part is None:
+        return jnp.zeros(())
+    terms = part.weighted(-s * part.delays)
+    if part.has_closed_form:
+        return jnp.angle(1 + terms.sum())
+    if not part.is_matrix:
+        return schur_cohn(by_degree(terms, part.torus.degrees))[1]
+    return jnp.angle(1 - multipliers(terms, part.torus.degrees)).sum()
+
+
+def _is_contractive(part: Difference, sigma: jax.Array) -> jax.Array:
+    terms = part.weighted(-sigma * part.delays)
+    if not part.is_matrix:
+        return schur_cohn(by_degree(terms, part.torus.degrees))[0]
+    return jnp.abs(multipliers(terms, part.torus.degrees)).max() < 1

@@ -1,0 +1,126 @@
+"""The search over the torus of phases, for matrices and for delays that are tied together.
+
+The criterion is that of Michiels, Vyhlidal, Zitek, Nijmeijer and Henrion (2009), "Strong stability
+of neutral equations with an arbitrary delay dependency structure".
+"""
+
+import itertools
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tdsjax.numerics.elementary import modulus
+from tdsjax.spectrum.neutral.difference import Difference, by_degree, multipliers
+from tdsjax.spectrum.neutral.multipliers import largest_multiplier
+
+_NARROWEST = 5e-4  # of the stencil, in radians: balances its bias against rounding
+
+
+def _growth(part: Difference, sigma: jax.Array, phases: jax.Array) -> jax.Array:
+    """The complex logarithm of the largest multiplier. Its real part is convex in sigma."""
+    degrees = part.torus.degrees
+    scale = jnp.max((jnp.log(part.sizes()) - sigma * part.delays) / degrees)
+    scale = jnp.where(jnp.isneginf(scale), 0, scale)
+    terms = part.weighted(1j * phases - sigma * part.delays - scale * degrees)
+    if not part.is_matrix:
+        return scale + jnp.log(largest_multiplier(by_degree(terms, degrees)))
+    values = multipliers(terms, degrees)
+    return scale + jnp.log(values[jnp.argmax(modulus(values))])
+
+
+def highest_line(part: Difference) -> tuple[jax.Array, jax.Array]:
+    """The largest sigma at which some phases make the difference part singular, and the phases."""
+    degrees, free = part.torus.degrees, part.torus.free
+    if free.shape[1] == 0:
+        base = part.delays[0] / degrees[0]
+        growth = _growth(part, jnp.zeros(()), jnp.zeros(len(degrees)))
+        at_zero = jnp.where(growth.real < 0, -jnp.inf, jnp.inf)
+        return jnp.where(base > 0, growth.real / base, at_zero), -growth.imag * degrees
+
+    grid, neighbours, spacing = _grid(free.shape[1], int(np.abs(free).max()))
+    seeds = 2 + free.shape[1]
+
+    def search(state: tuple) -> tuple:
+        rounds, sigma, theta, turn, _ = state
+        heights = jax.vmap(lambda point: _growth(part, sigma, free @ point).real)(grid)
+        is_peak = heights >= heights[neighbours].max(axis=1)
+        _, best = lax.top_k(jnp.where(is_peak, heights, heights - 1e3), seeds)
+        lines, points, turns = jax.vmap(lambda point: _climb(part, sigma, point, spacing))(
+            jnp.asarray(grid)[best]
+        )
+        top = jnp.argmax(lines)
+        rise = (lines[top] - sigma) * part.delays.max()
+        keep = (rounds > 0) & ~(rise > 0)
+        # The peaks were ranked on the old line, so a move calls for another look.
+        moved = jnp.isfinite(lines[top]) & ~keep & (jnp.abs(rise) > 1e-3)
+        return (
+            rounds + 1,
+            jnp.where(keep, sigma, lines[top]),
+            jnp.where(keep, theta, points[top]),
+            jnp.where(keep, turn, turns[top]),
+            moved,
+        )
+
+    start = (0, jnp.zeros(()), jnp.zeros(free.shape[1]), jnp.zeros(()), jnp.array(True))
+    _, sigma, theta, turn, _ = lax.while_loop(lambda x: x[-1] & (x[0] < 6), search, start)
+    return sigma, free @ theta - turn * degrees
+
+
+@cache
+def _grid(dimension: int, winding: int) -> tuple[np.ndarray, np.ndarray, float]:
+    side = max(3, min(16 * winding // dimension, int(4096 ** (1 / dimension))))
+    index = np.arange(side**dimension).reshape((side,) * dimension)
+    shifted = [np.roll(index, by, axis).ravel() for axis in range(dimension) for by in (-1, 1)]
+    # Off the symmetry planes of a real system, where a saddle would hold the climb.
+    points = np.indices(index.shape).reshape(dimension, -1).T + 0.1
+    return points * (2 * np.pi / side), np.array(shifted).T, 2 * np.pi / side
+
+
+@cache
+def _stencil(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points about the origin, and the map from values there to the gradient and the Hessian."""
+    unit = np.eye(dimension)
+    pairs = [a + b for a, b in itertools.combinations(unit, 2)]
+    half = np.array([*unit, *pairs])
+    points = np.vstack([np.zeros(dimension), half, -half])
+    squares = 0.5 * np.einsum("pa,pb->pab", points, points).reshape(len(points), -1)
+    return points, np.linalg.pinv(np.hstack([np.ones((len(points), 1)), points, squares]))[1:]
+
+
+def _climb(
+    part: Difference, sigma: jax.Array, theta: jax.Array, spacing: float
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Newton's method for a peak of the growth over theta and, at once, its zero over sigma."""
+    free = part.torus.free
+    dimension = free.shape[1]
+    points, fit = _stencil(dimension)
+    longest = jnp.max(jnp.where(part.sizes() > 0, part.delays, 0))
+    unit = 1 / jnp.where(longest > 0, longest, 1)
+    offsets = np.vstack([points, points[:1]])
+    shifts = np.append(np.zeros(len(points)), -1e-4) * unit
+
+    def step(state: tuple) -> tuple:
+        steps, sigma, theta, width, _, _ = state
+        growth = jax.vmap(lambda line, point: _growth(part, line, free @ point))(
+            sigma + shifts, theta + width * offsets
+        )
+        height, derivatives = growth[0].real, fit @ growth[:-1].real
+        curvatures, axes = jnp.linalg.eigh(derivatives[dimension:].reshape(dimension, dimension))
+        move = width * axes @ (derivatives[:dimension] @ axes / (jnp.abs(curvatures) + 1e-13))
+        move = jnp.nan_to_num(move)
+        length = jnp.abs(move).max()
+        move = move * jnp.minimum(1, spacing / length)
+        fall = (growth[-1].real - height) / 1e-4
+        endless = jnp.where(height < 0, -jnp.inf, jnp.inf)
+        shift = jnp.where((fall > 1e-10) & (longest > 0), unit * height / fall, endless)
+        settled = (jnp.abs(height) < 1e-13) & (length < 1e-7) & (width <= _NARROWEST)
+        width = jnp.clip(jnp.minimum(length, width / 2), _NARROWEST, spacing)
+        busy = ~settled & jnp.isfinite(shift)
+        return steps + 1, sigma + shift, theta + move, width, growth[0].imag, busy
+
+    start = (0, sigma, theta, jnp.asarray(spacing / 2), jnp.zeros(()), jnp.array(True))
+    _, sigma, theta, _, turn, _ = lax.while_loop(lambda x: x[-1] & (x[0] < 40), step, start)
+    return sigma, theta, turn
