@@ -14,6 +14,7 @@ from jax import lax
 
 import tdsjax as tds
 from tdsjax.model.forms import Analytic, QuasiPolynomial, Window
+from tdsjax.model.layouts import Expand
 from tdsjax.model.system import form_of
 
 POINTS = np.array([0.3 + 0.7j, -0.2 + 5.1j])
@@ -40,7 +41,7 @@ def value(form, s):
 
 
 def assert_same_roots(function, **params):
-    form = form_of(tds.system(function, **params))
+    form = form_of(tds.system(function, **params), expand=Expand.ALL)
     assert isinstance(form, QuasiPolynomial)
     compiled = jax.jit(lambda s: jnp.asarray(function(s, **params)))
     expected = [np.linalg.det(np.atleast_2d(compiled(s))) for s in POINTS]
@@ -235,11 +236,11 @@ def test_tied_delays_are_told_from_independent_ones(text, bases):
     ("function", "is_real"),
     [
         (lambda s: s**1.5 + 1 + 2 * exp(-s), True),
-        (lambda s: s + (1 - exp(-s)) / s, True),
+        (lambda s: s + (1 - exp(-s)) / jnp.sqrt(s), True),
         (lambda s: s + exp(-jnp.sqrt(s + 1)), True),
-        (lambda s: s + jnp.tanh(s) + 1j, False),
+        (lambda s: s + jnp.arctan(s) + 1j, False),
         (lambda s: s + exp(-1j * s), False),
-        (lambda s: 1 + GAINS @ jnp.linalg.solve(s * EYE - A, HS) * exp(-s), True),
+        (lambda s: 1 + GAINS @ jnp.linalg.solve(s**0.5 * EYE - A, HS) * exp(-s), True),
         (lambda s: s * EYE - A * jnp.sinc(s), True),
     ],
 )

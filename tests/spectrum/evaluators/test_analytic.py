@@ -13,7 +13,9 @@ import tdsjax as tds
 pytestmark = pytest.mark.filterwarnings("ignore::tdsjax.UncertifiedWarning")
 
 fractional = tds.system("s^order + 1 + k exp(-s tau)", order=1.5, k=2.0, tau=1.0)
-by_hand = tds.system("s + gain (1 - exp(-tau (s + k))) / (s + k)", tau=1.0, k=0.0, gain=1.0)
+by_hand = tds.system(
+    lambda s, tau=1.0, k=0.0, gain=1.0: s + gain * (1 - jnp.exp(-tau * (s + k))) / (s + k)
+)
 rational = tds.system(
     lambda s, k=1.0, b=0.0, c=-1.0: s + 2 + k / jnp.polyval(jnp.array([1.0, b, c]), s)
 )
@@ -79,32 +81,25 @@ def test_quotient_has_a_root_on_the_axis_at_its_closed_form(tau, exponent):
     assert tds.spectral_abscissa(plant) * tau == pytest.approx(0, abs=1e-10)
 
 
+@pytest.mark.parametrize(("b", "c"), [(0, -1), (0, 0), (0, 4), (2, 1), (1, 0), (0.2, 9)])
 @pytest.mark.parametrize("k", [1.0, 1e-8])
-def test_unstable_pole_is_reported(k):
-    with pytest.raises(tds.TdsError, match="pole at s = 1,"):
-        tds.count_unstable(rational.at(k=k))
-    assert np.isnan(abscissa_and_gradient(rational.at(k=k))[0])
+def test_poles_are_not_subtracted(b, c, k):
+    roots = np.roots(np.polyadd(np.polymul([1, 2], [1, b, c]), [k]))
+    plant = rational.at(b=b, c=c, k=k)
+    assert abscissa_and_gradient(plant)[0] == pytest.approx(roots.real.max(), abs=1e-10)
+    assert tds.count_unstable(plant) == (roots.real > 0).sum()
 
 
-@pytest.mark.parametrize(("b", "c"), [(0, 0), (0, 4), (2, 1), (1, 0), (0.2, 9)])
-def test_other_poles_are_not_subtracted(b, c):
-    expected = np.roots(np.polyadd(np.polymul([1, 2], [1, b, c]), [1])).real.max()
-    assert abscissa_and_gradient(rational.at(b=b, c=c))[0] == pytest.approx(expected, abs=1e-10)
-
-
-def test_chart_flags_the_nodes_with_an_unstable_pole():
-    chart = tds.chart(rational.at(b=1.0), {"c": np.array([-1, -0.01, 0, 1.0])}, quantity="count")
-    np.testing.assert_array_equal(chart.unstable, [tds.UNDECIDED, tds.UNDECIDED, 0, 0])
-    np.testing.assert_array_equal(chart.stable, [False, False, True, True])
-    assert not chart.certified.any()
-
-
-def test_zero_of_a_delayed_denominator_is_reported():
-    plant = tds.system("s + 1 + 1 / (1 + k exp(-s))", k=2.0)
-    with pytest.raises(tds.TdsError, match="denominator"):
-        tds.count_unstable(plant)
+def test_zeros_of_a_delayed_denominator_bring_a_chain():
+    plant = tds.system("s + 1 + 1 / (1 + k exp(-s))")
     counts = jax.vmap(lambda k: tds.count_unstable(plant.at(k=k)))(jnp.array([0.1, 2.0]))
-    np.testing.assert_array_equal(counts, [0, tds.UNDECIDED])
+    np.testing.assert_array_equal(counts, [0, tds.INFINITE])
+
+
+def test_a_sampled_function_may_have_an_unstable_pole():
+    plant = tds.system("1 + k / (sqrt(s) - 1)")  # its root is (1 - k)^2, if k < 1
+    assert tds.spectral_abscissa(plant.at(k=0.5)) == pytest.approx(0.25)
+    assert tds.count_unstable(plant.at(k=2.0)) == 0
 
 
 def test_fractional_integrator_is_no_root():
