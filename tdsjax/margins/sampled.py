@@ -14,6 +14,7 @@ from jax import lax
 
 from tdsjax.margins.balls import Ball
 from tdsjax.model.forms import Analytic
+from tdsjax.model.reading.walking import operation
 from tdsjax.model.system import System, structure_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON, modulus
@@ -21,7 +22,6 @@ from tdsjax.spectrum.evaluators.sampled import structure as analytic
 from tdsjax.spectrum.evaluators.sampled.extent import extent_of
 from tdsjax.spectrum.evaluators.sampled.function import Setting, mantissa, parts_at, wave_arguments
 from tdsjax.spectrum.evaluators.sampled.orders import setting_of
-from tdsjax.spectrum.evaluators.sampled.program import operation
 
 STATIONS = (-1.0, 1.0, 0.41)
 """Where each span of a patch is sampled. The last exposes a phase that turns full circle."""

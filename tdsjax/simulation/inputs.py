@@ -1,7 +1,6 @@
 """Finds the short events in an input or a history, which a solver would step over."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from tdsjax.model.reading.walking import nested
 from tdsjax.simulation.signals import Traced
 
 _SAMPLES, _SAMPLES_PER_LINK = 2**14, 32
@@ -25,17 +25,9 @@ class Stops(NamedTuple):
     is_unresolved: jax.Array  # whether pulses may lie between the samples
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _equations(inner)
-
-
 def _named_times(signal: Traced) -> jax.Array:
     """The signal's constants: a pulse, however short, mostly begins or peaks at one of them."""
-    inputs = (x for equation in _equations(signal.program.jaxpr) for x in equation.invars)
+    inputs = (x for equation in nested(signal.program.jaxpr.eqns) for x in equation.invars)
     literals = [x.val for x in inputs if isinstance(x, Literal)]
     arrays = [
         jnp.ravel(x).astype(float)
@@ -87,7 +79,7 @@ def find_stops(drive: Traced, times: jax.Array) -> Stops:
     spikes = is_spike(values[2:-2], [values[k : k + _SAMPLES] for k in (0, 1, 3, 4)])
     is_named = jnp.zeros(len(grid), bool).at[jnp.stack([cells, cells + 1])].set(True)
     is_unresolved = (spikes & ~is_named[2:-2]).any()
-    if any(eqn.primitive.name in _REPEATING for eqn in _equations(drive.program.jaxpr)):
+    if any(eqn.primitive.name in _REPEATING for eqn in nested(drive.program.jaxpr.eqns)):
         around = [values[cells + k] for k in (-1, 0, 1, 2)]
         around[:2] = [jnp.where(cells[:, None] < 2, around[2], x) for x in around[:2]]
         is_unresolved |= is_spike(_sampled(drive, named + near), around).any()

@@ -1,13 +1,12 @@
 """Runs a jaxpr on symbolic values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
@@ -20,62 +19,107 @@ from tdsjax.model.factoring.factors import nodes_in
 from tdsjax.model.forms import Lag, Window
 from tdsjax.model.reading import rules
 from tdsjax.model.reading.rearranging import REARRANGING, rearrange, slices, stacked
-from tdsjax.model.reading.values import (
-    Known,
-    NotAnalytic,
-    Opaque,
-    Part,
-    delays_in,
-    fault_of,
-    with_parts,
-)
+from tdsjax.model.reading.values import Known, NotAnalytic, Opaque, delays_in, fault_of
+from tdsjax.model.reading.walking import CALLS, CUSTOM_CALLS, Walker, bind, body_of
 from tdsjax.numerics.errors import TdsError
 
 _MAX_ITERATIONS = 2000
+_MAX_ITERATIONS_WITHOUT_S = 64  # a longer loop is left to JAX, which compiles it once
 
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
-_CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
 _KERNELS: dict[str, Any] = {"tdsjax_window": Window, "tdsjax_lag": Lag}
 # These are analytic, though they pivot or branch on the size of their argument.
 _LIBRARY = {"det", "_det", "inv", "solve", "_solve", "expm", "sinc", "lu_factor", "lu_solve"}
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "max", "min", "reduce_max", "reduce_min"}
+_USES_PART = "takes abs, or the real or imaginary part, of something that depends on s"
 
 
-def run(closed: Any, args: Sequence[Known], consts: Sequence[Known] | None = None) -> list[Known]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    if consts is None:
-        consts = [ex.constant(const) for const in getattr(closed, "consts", ())]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+class Interpreter(Walker):
+    """Its values are `Known`. An array that the jaxpr closes over may be one of the `inputs`."""
 
-    def read(var: Any) -> Known:
-        return ex.constant(np.asarray(var.val)) if isinstance(var, Literal) else known[var]
+    def __init__(self, inputs: Mapping[int, Node]) -> None:
+        """The keys are the identities of tracers."""
+        super().__init__()
+        self._inputs = inputs
 
-    for eqn in jaxpr.eqns:
-        if eqn.outvars:
-            known.update(zip(eqn.outvars, _step(eqn, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+    def constant(self, value: Any) -> Node:
+        return self._inputs.get(id(value)) or ex.constant(value)
 
+    def number(self, value: Known) -> Any:
+        return value.data if isinstance(value, Node) and value.is_constant else None
 
-def _step(eqn: Any, args: list[Known]) -> Sequence[Known]:
-    name = eqn.primitive.name
-    try:
-        if name in _CALLS | _CUSTOM_CALLS:
-            return _call(eqn, args)
-        if name in _CONTROL_FLOW:
-            return _CONTROL_FLOW[name](eqn, args)
+    def varies(self, value: Known) -> bool:
+        return not isinstance(value, Node)
+
+    def is_same(self, first: Known, second: Known) -> bool:
+        return first is second or first == second
+
+    def enters(self, eqn: Any, args: list[Known]) -> bool:
+        has_s, name = any(map(self.varies, args)), eqn.params.get("name")
+        if eqn.primitive.name == "scan":
+            most = _MAX_ITERATIONS if has_s else _MAX_ITERATIONS_WITHOUT_S
+            return 0 < eqn.params["length"] <= most
+        if eqn.primitive.name == "cond":
+            return isinstance(args[0], Node) and (has_s or args[0].is_constant)
+        if name in _KERNELS or _is_library_call(eqn):
+            return False
+        # A custom derivative has to stay, and an equilibrium is found by one compiled call.
+        return has_s or not (eqn.primitive.name in CUSTOM_CALLS or name == "tdsjax_equilibrium")
+
+    def step(self, eqn: Any, args: list[Known]) -> Sequence[Known]:
+        try:
+            return super().step(eqn, args)
+        except NotQuasiPolynomial:  # from the slices of a scan, or from a choice
+            return _unknown(eqn, args)
+
+    def apply(self, eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence[Known]:
+        name = eqn.primitive.name
+        if name in CALLS:
+            return _routine(eqn, args)
         if name in {"real", "imag"} and isinstance(args[0], Terms | Fractions | Opaque):
-            return [Part(name, args[0])]
-        if any(isinstance(arg, Part) for arg in args):
-            return _with_parts(eqn, args)
-        if name in REARRANGING:
-            return rearrange(eqn, _algebraic(args))
-        return [_typed(rules.arithmetic(eqn, _algebraic(args)), eqn.outvars[0].aval)]
-    except NotQuasiPolynomial:
-        return _unknown(eqn, args)
+            return [NotAnalytic(_USES_PART)]
+        with suppress(NotQuasiPolynomial):
+            if name == "while":
+                return self._while(eqn.params, args)
+            if name in REARRANGING:
+                return rearrange(eqn, _algebraic(args))
+            if name not in {"cond", "scan"}:
+                return [_typed(rules.arithmetic(eqn, _algebraic(args)), eqn.outvars[0].aval)]
+        return _unknown(eqn, args, is_analytic)
+
+    def apply_whole(self, eqn: Any, args: list[Known]) -> Known:
+        return self.apply(eqn, args, is_analytic=True)[0]
+
+    def select(self, which: Node, cases: Sequence[Known]) -> Known:
+        return rules.select(which, _algebraic(cases)) if _is_algebraic(cases) else _merged(cases)
+
+    def unstack(self, value: Known, length: int) -> Sequence[Known]:
+        if isinstance(value, Value):
+            return slices(value)
+        return [_merged([value]) for _ in range(length)]  # no slice is the same as another
+
+    def stack(self, values: Sequence[Known]) -> Known:
+        return stacked(_algebraic(values)) if _is_algebraic(values) else _merged(values)
+
+    def _while(self, params: dict[str, Any], args: list[Known]) -> Sequence[Known]:
+        """A loop is written out if its condition is a constant at every turn."""
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = args[second:]
+        for _ in range(_MAX_ITERATIONS if any(map(self.varies, args)) else 0):
+            (goes_on,) = self.run(params["cond_jaxpr"], [*args[:first], *carry])
+            if isinstance(goes_on, NotAnalytic):
+                return [goes_on] * len(carry)
+            if self.number(goes_on) is None or goes_on.shape:
+                break
+            if not goes_on.data:
+                return carry
+            carry = self.run(params["body_jaxpr"], [*args[first:second], *carry])
+        raise NotQuasiPolynomial
 
 
 def _algebraic(args: Sequence[Known]) -> list[Value]:
     """A determinant stays a matrix unless it is used further."""
+    if fault_of(args):
+        raise NotQuasiPolynomial
     values = [
         linear.determinant(x.matrix) if isinstance(x, Opaque) and x.matrix else x for x in args
     ]
@@ -90,30 +134,14 @@ def _typed(value: Value, aval: Any) -> Value:
     return value if value.shape == aval.shape else ar.broadcast(value, aval.shape)
 
 
-def _with_parts(eqn: Any, args: list[Known]) -> Sequence[Known]:
-    part, result = args[0], eqn.outvars[0].aval
-    _check_finite(eqn.primitive.name, args)
-    if eqn.primitive.name == "broadcast_in_dim" and isinstance(part, Part):
-
-        def spread(value: Any) -> Any:
-            if isinstance(value, Opaque):
-                return value
-            return rearrange(eqn, [ar.broadcast(value, eqn.invars[0].aval.shape)])[0]
-
-        return [Part(part.which, *map(spread, (part.whole, part.scale, part.offset)))]
-    if eqn.primitive.name in _COMPARISONS or result.dtype.kind in "biu":
-        return _unknown(eqn, args)
-    return [with_parts(eqn.primitive.name, args, result.shape)] * len(eqn.outvars)
-
-
 def _unknown(eqn: Any, args: list[Known], is_analytic: bool = False) -> Sequence[Known]:
     """An operation with no rule: JAX evaluates it if it does not involve s."""
     name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
     nodes = [arg for arg in args if isinstance(arg, Node)]
     if len(nodes) == len(args):
         return ex.call(_bound(eqn), nodes, results)
-    for fault in filter(None, map(fault_of, args)):
-        return [fault] * len(results)
+    if fault := fault_of(args):
+        return [NotAnalytic(fault.cause)] * len(results)  # a new one, with an origin of its own
     _check_finite(name, args)
     if name in _COMPARISONS:
         return [NotAnalytic("compares something that depends on s")] * len(results)
@@ -145,34 +173,27 @@ def _check_finite(name: str, args: list[Known]) -> None:
 def _bound(eqn: Any) -> Callable[..., list[jax.Array]]:
     def function(*args: Any) -> list[jax.Array]:
         typed = [jnp.asarray(x, var.aval.dtype) for x, var in zip(args, eqn.invars, strict=True)]
-        results = eqn.primitive.bind(*typed, **eqn.primitive.get_bind_params(eqn.params))
-        results = results if eqn.primitive.multiple_results else [results]
-        return [jnp.asarray(x, ex.widened(x.dtype)) for x in results]
+        return [jnp.asarray(x, ex.widened(x.dtype)) for x in bind(eqn, typed)]
 
     return jax.jit(function)
 
 
-def _call(eqn: Any, args: list[Known]) -> Sequence[Known]:
-    body, name = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], eqn.params.get("name")
-    is_free_of_s = all(isinstance(arg, Node) for arg in args)
+def _routine(eqn: Any, args: list[Known]) -> Sequence[Known]:
+    """A call that is not entered."""
+    name = eqn.params.get("name")
     if name in _KERNELS:
-        try:
+        with suppress(NotQuasiPolynomial):
             if len(args) == 3 and len(eqn.outvars) == 1:
                 return [rules.kernel(_KERNELS[name], _algebraic(args))]
-        except NotQuasiPolynomial:
-            pass
         return _unknown(eqn, args, is_analytic=True)
-    if name in _LIBRARY and "jax" in _source_folders(body):
-        if isinstance(matrix := args[0], Terms | Fractions) and len(matrix.shape) == 2:
-            if name == "det" and _is_one_determinant(eqn):
-                return [Opaque(matrix.is_real, delays_in(args), matrix=matrix)]
-            with suppress(NotQuasiPolynomial):
-                return [_solved(name, _algebraic(args))]
-        return _real_if_possible(_unknown(eqn, args, is_analytic=True), args)
-    # A custom derivative has to stay, and an equilibrium is found by one compiled call.
-    if is_free_of_s and (eqn.primitive.name in _CUSTOM_CALLS or name == "tdsjax_equilibrium"):
-        raise NotQuasiPolynomial
-    return run(body, args)
+    if not _is_library_call(eqn):
+        return _unknown(eqn, args)
+    if isinstance(matrix := args[0], Terms | Fractions) and len(matrix.shape) == 2:
+        if name == "det" and _is_one_determinant(eqn):
+            return [Opaque(matrix.is_real, delays_in(args), matrix=matrix)]
+        with suppress(NotQuasiPolynomial):
+            return [_solved(name, _algebraic(args))]
+    return _real_if_possible(_unknown(eqn, args, is_analytic=True), args)
 
 
 def _solved(name: str, args: list[Value]) -> Value:
@@ -184,9 +205,12 @@ def _solved(name: str, args: list[Value]) -> Value:
     return ar.dot(linear.inverse(args[0]), args[1], f"ab...,b{columns}...->a{columns}...")
 
 
-def _source_folders(body: Any) -> list[str]:
-    source = getattr(body, "jaxpr", body).debug_info.func_src_info or ""
-    return source.replace("\\", "/").split("/")[-4:]
+def _is_library_call(eqn: Any) -> bool:
+    """Whether it is JAX's own routine, and not a user's of the same name."""
+    if eqn.params.get("name") not in _LIBRARY:
+        return False
+    source = getattr(body := body_of(eqn), "jaxpr", body).debug_info.func_src_info or ""
+    return "jax" in source.replace("\\", "/").split("/")[-4:]
 
 
 def _is_one_determinant(eqn: Any) -> bool:
@@ -201,67 +225,9 @@ def _real_if_possible(results: Sequence[Known], args: list[Known]) -> Sequence[K
 
 def _merged(values: Sequence[Known]) -> Known:
     """What can be said of any mixture of the values, where one of them has no terms."""
-    is_real = all(getattr(value, "is_real", False) for value in values)
-    return next(filter(None, map(fault_of, values)), Opaque(is_real, delays_in(values)))
+    is_real, fault = all(getattr(x, "is_real", False) for x in values), fault_of(values)
+    return NotAnalytic(fault.cause) if fault else Opaque(is_real, delays_in(values))
 
 
 def _is_algebraic(values: Sequence[Known]) -> bool:
     return all(isinstance(value, Value) for value in values)
-
-
-def _cond(eqn: Any, args: list[Known]) -> Sequence[Known]:
-    which, branches = args[0], eqn.params["branches"]
-    if isinstance(which, Node) and which.is_constant:
-        return run(branches[int(np.clip(which.data, 0, len(branches) - 1))], args[1:])
-    if not isinstance(which, Node) or all(isinstance(arg, Node) for arg in args):
-        raise NotQuasiPolynomial
-    return [
-        rules.select(which, _algebraic(cases)) if _is_algebraic(cases) else _merged(cases)
-        for cases in zip(*(run(branch, args[1:]) for branch in branches), strict=True)
-    ]
-
-
-def _scan(eqn: Any, args: list[Known]) -> Sequence[Known]:
-    params, length = eqn.params, eqn.params["length"]
-    if "num_consts" in params:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    else:
-        fixed, carried = (len(part) for part in params["ft_in"].unpack()[:2])
-    is_free_of_s = all(isinstance(arg, Node) for arg in args)
-    if not 0 < length <= (64 if is_free_of_s else _MAX_ITERATIONS):
-        raise NotQuasiPolynomial
-    consts, carry = args[:fixed], args[fixed : fixed + carried]
-    columns: list[Sequence[Known]] = [
-        slices(x) if isinstance(x, Value) else [x] * length for x in args[fixed + carried :]
-    ]
-    order, rows = slice(None, None, -1 if params["reverse"] else 1), []
-    for step in range(length)[order]:
-        results = run(params["jaxpr"], [*consts, *carry, *(column[step] for column in columns)])
-        carry = results[:carried]
-        rows.append(results[carried:])
-    outputs = [
-        stacked(_algebraic(column)) if _is_algebraic(column) else _merged(column)
-        for column in zip(*rows[order], strict=True)
-    ]
-    if carried + len(outputs) != len(eqn.outvars):
-        raise NotQuasiPolynomial
-    return [*carry, *outputs]
-
-
-def _while(eqn: Any, args: list[Known]) -> Sequence[Known]:
-    params = eqn.params
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    carry = args[second:]
-    for _ in range(0 if all(isinstance(arg, Node) for arg in args) else _MAX_ITERATIONS):
-        (goes_on,) = run(params["cond_jaxpr"], [*args[:first], *carry])
-        if isinstance(goes_on, NotAnalytic):
-            return [goes_on] * len(carry)
-        if not (isinstance(goes_on, Node) and goes_on.is_constant and not goes_on.shape):
-            break
-        if not goes_on.data:
-            return carry
-        carry = run(params["body_jaxpr"], [*args[first:second], *carry])
-    raise NotQuasiPolynomial
-
-
-_CONTROL_FLOW = {"cond": _cond, "scan": _scan, "while": _while}

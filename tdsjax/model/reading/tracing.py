@@ -17,7 +17,7 @@ from tdsjax.model.algebra.terms import S, Terms
 from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.limits import as_written
 from tdsjax.model.reading.digest import content_of
-from tdsjax.model.reading.interpreter import run
+from tdsjax.model.reading.interpreter import Interpreter
 from tdsjax.model.reading.values import Known, Opaque, delays_in, fault_of
 from tdsjax.model.structure import Function, Slot, Structure, independent_of_s
 from tdsjax.numerics.errors import TdsError, is_traced
@@ -63,7 +63,7 @@ def trace(
 
 
 def _structure_of(function: Function, result: Known) -> Structure:
-    if fault := fault_of(result):
+    if fault := fault_of([result]):
         raise TdsError(
             f"The function {fault.cause}, so it is not analytic and its roots cannot be counted. "
             "Use s only in arithmetic and in functions such as jnp.exp; for a removable "
@@ -144,14 +144,11 @@ def _read(
         ex.zeros(slot.shape) if at in zeros else ex.parameter(at, *slot)
         for at, slot in enumerate(slots.values())
     ]
-    position, consts = len(inputs), []
-    for const in closed.consts:
-        if isinstance(const, jax.core.Tracer):
-            consts.append(ex.parameter(position, const.shape, const.dtype))
-            position += 1
-        else:
-            consts.append(ex.constant(const))
-    return run(closed, [*first, *inputs], consts)
+    tracers = filter(is_traced, closed.consts)
+    captured = {
+        id(x): ex.parameter(at, x.shape, x.dtype) for at, x in enumerate(tracers, len(slots))
+    }
+    return Interpreter(captured).run(closed, [*first, *inputs])
 
 
 def _has_random_keys(closed: Any) -> bool:

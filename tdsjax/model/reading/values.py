@@ -3,10 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra.expression import Node, Shape
+from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.terms import Terms
-from tdsjax.model.factoring import arrays as ar
 from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.factoring.factors import delays_in as delays_of_products
 
@@ -29,28 +27,11 @@ class NotAnalytic:
     cause: str
 
 
-@dataclass(frozen=True)
-class Part:
-    """scale * whole.real + offset, or the same of whole.imag.
-
-    JAX splits a complex number like this to combine it with a real one, then joins the parts.
-    """
-
-    which: str
-    whole: Terms | Fractions | Opaque
-    scale: Node = ex.ONE
-    offset: Node = ex.ZERO
+Known = Node | Terms | Fractions | Opaque | NotAnalytic
 
 
-Known = Node | Terms | Fractions | Opaque | NotAnalytic | Part
-
-_USES_PART = NotAnalytic("takes abs, or the real or imaginary part, of something that depends on s")
-
-
-def fault_of(value: Known) -> NotAnalytic | None:
-    if isinstance(value, Part):
-        return _USES_PART
-    return value if isinstance(value, NotAnalytic) else None
+def fault_of(values: Iterable[Known]) -> NotAnalytic | None:
+    return next((value for value in values if isinstance(value, NotAnalytic)), None)
 
 
 def delays_in(values: Iterable[Known]) -> frozenset[Node]:
@@ -63,38 +44,3 @@ def delays_in(values: Iterable[Known]) -> frozenset[Node]:
         if isinstance(value, Opaque):
             found |= value.delays
     return frozenset(found)
-
-
-def with_parts(name: str, args: list[Known], shape: Shape) -> Known:
-    """Follow arithmetic on a part, as long as the parts can still be joined."""
-    match name, args:
-        case "complex", [Part(which="real") as real, Part(which="imag") as imag]:
-            return _joined(real, imag, shape)
-        case "convert_element_type", [Part() as part]:
-            return part
-        case "neg", [Part() as part]:
-            return Part(part.which, part.whole, -part.scale, -part.offset)
-        case ("mul", [Part() as part, Node() as x]) | ("mul", [Node() as x, Part() as part]):
-            return Part(part.which, part.whole, part.scale * x, part.offset * x)
-        case "div", [Part() as part, Node() as x]:
-            return Part(part.which, part.whole, part.scale / x, part.offset / x)
-        case ("add", [Part() as part, Node() as x]) | ("add", [Node() as x, Part() as part]):
-            return Part(part.which, part.whole, part.scale, part.offset + x)
-        case "sub", [Part() as part, Node() as x]:
-            return Part(part.which, part.whole, part.scale, part.offset - x)
-        case "sub", [Node() as x, Part() as part]:
-            return Part(part.which, part.whole, -part.scale, x - part.offset)
-    return _USES_PART
-
-
-def _joined(real: Part, imag: Part, shape: Shape) -> Known:
-    wholes = [
-        part.whole if isinstance(part.whole, Opaque) else ar.broadcast(part.whole, shape)
-        for part in (real, imag)
-    ]
-    if wholes[0] != wholes[1] or ex.broadcast(real.scale, shape) != ex.broadcast(imag.scale, shape):
-        return _USES_PART
-    offset = real.offset + ex.constant(1j) * imag.offset
-    if isinstance(wholes[0], Opaque):
-        return Opaque(wholes[0].is_real and offset.is_real and real.scale.is_real, wholes[0].delays)
-    return ar.add(ar.multiply(wholes[0], real.scale), offset)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.model.reading.walking import operation
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.spectrum.evaluators.sampled.function import Parts, Setting, parts_at, wave_arguments
-from tdsjax.spectrum.evaluators.sampled.program import operation
 from tdsjax.spectrum.evaluators.sampled.scaled import EXPONENTIALS
 from tdsjax.spectrum.evaluators.sampled.structure import Structure
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tdsjax.model.reading.walking import Values, operation
 from tdsjax.numerics.elementary import EPSILON
+from tdsjax.spectrum.evaluators.sampled.flattening import INVERTING_CALLS
 from tdsjax.spectrum.evaluators.sampled.newton import invert
-from tdsjax.spectrum.evaluators.sampled.program import INVERTING_CALLS, operation, run
 from tdsjax.spectrum.evaluators.sampled.scaled import Scaled
 from tdsjax.spectrum.evaluators.sampled.sheets import Sheet
 from tdsjax.spectrum.evaluators.sampled.structure import Denominator, Structure
@@ -140,7 +141,7 @@ def _run(
         sheet = sheets.get(id(equation))
         return outputs if sheet is None else [sheet.continued(outputs[0], s)]
 
-    return run(structure.program, (s, *setting.arguments), rule), scaled
+    return Values(structure.program, (s, *setting.arguments), rule), scaled
 
 
 def _sheets(structure: Structure, setting: Setting) -> dict[int, Sheet]:

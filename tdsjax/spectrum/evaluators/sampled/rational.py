@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from tdsjax.model.reading.walking import Values, bind, operation
 from tdsjax.spectrum.evaluators.rows import add
-from tdsjax.spectrum.evaluators.sampled.program import apply, operation, read, run
 from tdsjax.spectrum.evaluators.sampled.structure import AFFINE, CONSTANT, Structure
 
 Polynomial = list[Any]  # ascending powers; the coefficients may be arrays
@@ -42,7 +42,7 @@ class Fractions:
 
     def __init__(self, structure: Structure, arguments: tuple) -> None:
         def evaluate(s: jax.Array) -> list[Any]:
-            self._constants = run(structure.program, (s, *arguments))
+            self._constants = Values(structure.program, (s, *arguments))
             return [self._constants[variable] for variable in affine]
 
         affine = [variable for variable, kind in structure.dependence.items() if kind == AFFINE]
@@ -55,7 +55,7 @@ class Fractions:
 
     def constant(self, variable: Any) -> jax.Array:
         """The value of a variable that does not depend on s."""
-        return jnp.asarray(read(self._constants, variable))
+        return jnp.asarray(self._constants.read(variable))
 
     def of(self, variable: Any) -> Fraction:
         """The variable as a quotient of polynomials, perhaps with common factors."""
@@ -77,7 +77,7 @@ class Fractions:
         if not others:
             shape = equation.invars[0].aval.shape
             top, bottom = (
-                [apply(equation, [jnp.broadcast_to(coef + 0j, shape)])[0] for coef in part]
+                [bind(equation, [jnp.broadcast_to(coef + 0j, shape)])[0] for coef in part]
                 for part in (top, bottom)
             )
             return top, bottom

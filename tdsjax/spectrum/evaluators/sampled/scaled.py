@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from tdsjax.spectrum.evaluators.sampled.program import apply, operation
+from tdsjax.model.reading.walking import bind, operation
 from tdsjax.spectrum.evaluators.sampled.structure import REARRANGING
 
 EXPONENTIALS = {"exp", "expm1", "cosh", "sinh", "cos", "sin"}
@@ -24,7 +24,7 @@ _POWERS = {"neg": 1, "square": 2, "sqrt": 0.5}
 
 
 class Scaled:
-    """A rule for `run`. The values that it returns are mantissas."""
+    """A rule for `Values`. The values that it returns are mantissas."""
 
     def __init__(self, waves: Sequence[Any]) -> None:
         self._waves = set(map(id, waves))
@@ -51,7 +51,7 @@ class Scaled:
         elif any(map(self._has_scale, equation.invars)):
             outputs, scales = self._combine(equation, inputs)
         else:
-            return apply(equation, inputs)
+            return bind(equation, inputs)
         for variable, scale in zip(equation.outvars, scales, strict=False):
             self._scales[variable] = jnp.broadcast_to(scale, variable.aval.shape)
         return outputs
@@ -64,36 +64,32 @@ class Scaled:
         scales = [self.scale(variable) for variable in variables]
         pairs = list(zip(inputs, scales, strict=True))
         if name in ("mul", "div"):
-            return apply(equation, inputs), [scales[0] + (1 if name == "mul" else -1) * scales[1]]
+            return bind(equation, inputs), [scales[0] + (1 if name == "mul" else -1) * scales[1]]
         if name in _POWERS or name == "integer_pow":
-            return apply(equation, inputs), [
-                scales[0] * (_POWERS.get(name) or equation.params["y"])
-            ]
+            return bind(equation, inputs), [scales[0] * (_POWERS.get(name) or equation.params["y"])]
         if name in ("add", "add_any", "sub"):
             top = _finite(reduce(jnp.maximum, (_live(*pair) for pair in pairs)))
-            return apply(equation, [_shifted(x, scale - top) for x, scale in pairs]), [top]
+            return bind(equation, [_shifted(x, scale - top) for x, scale in pairs]), [top]
         if name in _MOVING and jnp.iscomplexobj(inputs[-1 if name == "select_n" else 0]):
             moved = [jnp.zeros_like(x) + scale if jnp.iscomplexobj(x) else x for x, scale in pairs]
-            return apply(equation, inputs), [x.real for x in apply(equation, moved)]
+            return bind(equation, inputs), [x.real for x in bind(equation, moved)]
         if name == "reduce_sum":
             value, top = _common(*pairs[0], equation.params["axes"])
-            return apply(equation, [value]), [top.reshape(equation.outvars[0].aval.shape)]
+            return bind(equation, [value]), [top.reshape(equation.outvars[0].aval.shape)]
         if name == "reduce_prod":
-            return apply(equation, inputs), [scales[0].sum(equation.params["axes"])]
+            return bind(equation, inputs), [scales[0].sum(equation.params["axes"])]
         if name == "dot_general":
             values, tops = zip(*(_common(x, scale, None) for x, scale in pairs), strict=True)
-            return apply(equation, list(values)), [sum(top.sum() for top in tops)]
+            return bind(equation, list(values)), [sum(top.sum() for top in tops)]
         if name in ("det", "_det", "inv"):
             value, rows = self.by_rows(variables[0], inputs[0])
-            return apply(equation, [value]), [
-                -rows[..., None, :] if name == "inv" else rows.sum(-1)
-            ]
+            return bind(equation, [value]), [-rows[..., None, :] if name == "inv" else rows.sum(-1)]
         if name in ("solve", "_solve") and jnp.ndim(inputs[0]) == 2 >= jnp.ndim(inputs[1]):
             value, rows = self.by_rows(variables[0], inputs[0])
             rows = rows.reshape(-1, *[1] * (inputs[1].ndim - 1))
             right, top = _common(inputs[1], scales[1] - rows, 0)
-            return apply(equation, [value, right]), [top]
-        return apply(equation, list(map(self.plain, variables, inputs))), []
+            return bind(equation, [value, right]), [top]
+        return bind(equation, list(map(self.plain, variables, inputs))), []
 
 
 def _exponential(equation: Any, x: jax.Array) -> tuple[Sequence[Any], list[Any]]:
@@ -104,7 +100,7 @@ def _exponential(equation: Any, x: jax.Array) -> tuple[Sequence[Any], list[Any]]
     x = x - axis * excess
     if name == "sinh":  # XLA subtracts two exponentials, which loses all digits near zero
         return [(jnp.expm1(x) - jnp.expm1(-x)) / 2], [jnp.abs(excess)]
-    return apply(equation, [x]), [excess if name == "exp" else jnp.abs(excess)]
+    return bind(equation, [x]), [excess if name == "exp" else jnp.abs(excess)]
 
 
 def _live(value: Any, scale: Any) -> jax.Array:

@@ -12,16 +12,12 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal
 
 from tdsjax.model.forms import Analytic
+from tdsjax.model.reading.walking import nested, operation
 from tdsjax.numerics.errors import TdsError
-from tdsjax.spectrum.evaluators.sampled.program import (
-    ENTIRE_CALLS,
-    INVERTING_CALLS,
-    flatten,
-    operation,
-)
+from tdsjax.spectrum.evaluators.sampled.flattening import ENTIRE_CALLS, INVERTING_CALLS, flatten
 
 # How a value depends on s.
 CONSTANT, AFFINE, RATIONAL, GENERAL = range(4)
@@ -236,19 +232,13 @@ def _factors(found: Structure, variable: Any) -> Iterator[Denominator]:
 
 
 def _refuse_hidden_singularities(equation: JaxprEqn) -> None:
-    def inner(outer: JaxprEqn) -> Iterator[Any]:
-        for jaxpr in jaxprs_in_params(outer.params):
-            for nested in jaxpr.eqns:
-                yield nested
-                yield from inner(nested)
-
     if operation(equation) in ENTIRE_CALLS | INVERTING_CALLS:
         return
     is_open_loop = operation(equation) == "while"  # which has no reverse derivative
-    for nested in inner(equation):
-        name = nested.primitive.name
-        is_complex = any(out.aval.dtype.kind == "c" for out in nested.outvars)
-        if is_complex and (name in _WATCHED or is_open_loop or _may_be_negative_power(nested)):
+    for inner in list(nested([equation]))[1:]:
+        name = inner.primitive.name
+        is_complex = any(out.aval.dtype.kind == "c" for out in inner.outvars)
+        if is_complex and (name in _WATCHED or is_open_loop or _may_be_negative_power(inner)):
             raise TdsError(
                 f"The function applies '{name}' inside '{operation(equation)}', where its poles, "
                 "branch cuts and delays cannot be located. Write the loop as a Python loop, or as "
