@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.bounds.coefficients import Disc
 from tdsjax.model.algebra.derivative import derivative
 from tdsjax.model.algebra.expression import Node
-from tdsjax.model.algebra.intervals import Pair, bound, can_bound
+from tdsjax.model.algebra.intervals import bound, can_bound
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.forms import Form
 from tdsjax.model.layouts import Expand
@@ -26,7 +27,7 @@ Box = Mapping[str, tuple[Any, Any]]
 Enclosure = tuple[Form, Form]
 
 _PROBES = (-1.0, -0.43, 0.61, 1.0)
-_SAFETY = 1.5
+_SAFETY = 1.5  # for what lies between the probes; an estimate certifies nothing
 
 
 def enclose(system: System, box: Box, *, expand: Expand | None = None) -> Enclosure:
@@ -71,14 +72,14 @@ def _enclosure(system: System, box: Box, name: str | None, expand: Expand | None
 
 def _evaluate(
     xp: Any, program: Program, position: int | None, inputs: list[Any], radii: dict[int, Any]
-) -> list[Pair]:
+) -> list[Disc]:
     pairs = []
     for node in program.outputs:
         if can_bound(node, frozenset(radii)):
             centre, radius = bound(xp, _slope(node, position), inputs, radii)
         else:
             centre, radius = _sampled(node, position, inputs, radii)
-        pairs.append((xp.asarray(centre, node.dtype), xp.asarray(radius, float)))
+        pairs.append(Disc(xp.asarray(centre, node.dtype), xp.asarray(radius, float)))
     return pairs
 
 
@@ -92,7 +93,7 @@ def _slope(node: Node, position: int | None) -> Node:
 
 def _sampled(
     node: Node, position: int | None, inputs: Sequence[Any], radii: Mapping[int, Any]
-) -> Pair:
+) -> Disc:
     """An estimate, from the largest change along each edge through the centre of the box."""
     program, count = Program([node]), len(radii)
 
@@ -108,4 +109,4 @@ def _sampled(
     samples = jax.vmap(value if position is None else slope)(points)
     changes = jnp.abs(samples[1:] - samples[0]).reshape(count, len(_PROBES), *node.shape)
     radius = _SAFETY * changes.max(axis=1).sum(axis=0)
-    return jnp.nan_to_num(samples[0]), jnp.where(jnp.isnan(radius), jnp.inf, radius)
+    return Disc(jnp.nan_to_num(samples[0]), jnp.where(jnp.isnan(radius), jnp.inf, radius))

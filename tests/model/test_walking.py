@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.extend.core import Literal
 
 import tdsjax as tds
 from tdsjax.model.forms import Analytic
@@ -52,12 +51,12 @@ def test_the_flat_function_is_the_same_and_uses_no_part(name):
 
     assert isinstance(form_of(tds.system(function, k=0.8)), Analytic)
     flat = flatten(function, (jax.ShapeDtypeStruct((), float),))
-    needed = set(map(id, flat.jaxpr.outvars))
-    for eqn in reversed(flat.jaxpr.eqns):
-        if not needed.isdisjoint(map(id, eqn.outvars)):
-            is_constant = all(isinstance(x, Literal) for x in eqn.invars)
-            assert is_constant or eqn.primitive.name not in {"real", "imag", "scan", "cond"}
-            needed.update(map(id, eqn.invars))
+    # The operations that lie on some path from s to the result.
+    paths = {id(flat.jaxpr.invars[0]): {"s"}}
+    for eqn in flat.jaxpr.eqns:
+        if before := set().union(*(paths.get(id(x), ()) for x in eqn.invars)):
+            paths |= {id(x): before | {eqn.primitive.name} for x in eqn.outvars}
+    assert paths[id(flat.jaxpr.outvars[0])].isdisjoint({"real", "imag", "scan", "cond"})
     (found,) = jax.jit(lambda *args: jax.core.eval_jaxpr(flat.jaxpr, flat.consts, *args))(
         POINT, 0.8
     )
@@ -81,3 +80,11 @@ def test_the_flat_function_is_the_same_and_uses_no_part(name):
 def test_parts_that_are_treated_differently_are_refused(function):
     with pytest.raises(tds.TdsError, match="not analytic"):
         tds.system(lambda s: function(s * GAINS).sum())
+
+
+def test_a_choice_does_not_hide_the_rounding_of_multiplying_out():
+    def chosen(s, k=1.0, *, a):
+        return s**3 + jnp.where(k > 0, (s + a + 0.5) * (s + a - 0.49) - (s + a) ** 2, s)
+
+    assert not isinstance(form_of(tds.system(lambda s, k=1.0: chosen(s, k, a=0.1))), Analytic)
+    assert isinstance(form_of(tds.system(lambda s, k=1.0: chosen(s, k, a=3e7))), Analytic)

@@ -8,8 +8,7 @@ from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.expression import ONE, Node, elementwise
 from tdsjax.model.algebra.program import in_order
 
-COMPARISONS = {"less", "less_equal", "greater", "greater_equal"}
-STEPS = {"floor", "ceil", "sign", *COMPARISONS}
+STEPS = {"floor", "ceil", "sign", "less", "less_equal", "greater", "greater_equal"}
 
 # The slope of y = op(x).
 _SLOPES: dict[str, Callable[[Node, Node], Node]] = {

@@ -1,12 +1,14 @@
 """The determinant of a small matrix of terms, multiplied out."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 
+from tdsjax.bounds.coefficients import determinant_error
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.entries import entry
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
@@ -18,8 +20,9 @@ from tdsjax.numerics.elementary import EPSILON
 MAX_SIZE = 4
 _MAX_PRODUCTS = 2000
 _PROBE_DECADES = (0.5, 0.5, 0.5, 3, 3, 3, 6, 6, 6, 6, 10, 10, 25, 25)
-_NUDGE = 1e-7
-_MAX_LOSS = 1000
+_NUDGE = 1e-7  # of each entry: far above rounding, and small enough to act linearly
+_MAX_LOSS = 1000  # beyond three digits more than the entries' own rounding costs, keep the matrix
+_NOISE = 2 * EPSILON  # for each row: what entries that were rounded leave of a true zero
 
 # A product of terms is an integer, whose digits in this base count the factors of each kind.
 _BASE = MAX_SIZE + 1
@@ -43,8 +46,8 @@ def determinant(matrix: Terms) -> Terms:
     for code, sample in sampled.items():
         sums[products[code]] = sums.get(products[code], 0) + sample
     cancelled = {key for key, sample in sums.items() if _is_rounding(sample, size)}
-    # Each level of the expansion multiplies once and adds up to `size` times that many terms.
-    error = ex.constant(size * (size + len(keys)) * EPSILON / 2)
+    merged = max(Counter(products.values()).values(), default=1)
+    error = ex.constant(determinant_error(size, len(keys), merged))
     if is_constant:
         kept = {key: x[:, 0] for key, x in sums.items() if key not in cancelled}
         rounding = {key: error * ex.constant(abs(x[1])) for key, x in kept.items()}
@@ -101,7 +104,7 @@ def _ranks(samples: np.ndarray) -> np.ndarray:
 
 def _is_rounding(sample: np.ndarray, size: int) -> bool:
     value, magnitude = np.abs(sample)
-    return bool(np.all((value <= 2 * size * EPSILON * magnitude) & (magnitude < math.inf)))
+    return bool(np.all((value <= size * _NOISE * magnitude) & (magnitude < math.inf)))
 
 
 def _product(code: int, keys: list[Key]) -> Key:

@@ -18,6 +18,7 @@ from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.terms import Key
 from tdsjax.model.factoring import arrays as ar
 from tdsjax.model.factoring.arrays import Fractions, Value
+from tdsjax.model.factoring.expanding import is_harmless
 from tdsjax.model.forms import Window
 from tdsjax.model.reading.rearranging import scatter, slices, stacked
 
@@ -221,6 +222,10 @@ def select(which: Node, cases: Sequence[Value]) -> Value:
                 result = ex.elementwise("where", is_chosen, other, result)
         return result
 
+    # A choice is made between coefficients, which leaves behind the rounding of multiplying out.
+    products = [x for case in cases if isinstance(case, Fractions) for x in case.products()]
+    if not all(map(is_harmless, products)):
+        raise NotQuasiPolynomial
     return tm.linear(choose, *map(ar.lowered, cases))
 
 
