@@ -12,7 +12,7 @@ from tdsjax import examples
 from tdsjax.model.system import form_of
 from tdsjax.numerics.batching import concurrently, widened
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.evaluators.rows import derivatives, terms_of
+from tdsjax.spectrum.evaluators.sums import SumEvaluator
 
 NODES = 2000
 COMPARED = ("five_delays", "oscillator", "set1", "set2")
@@ -21,7 +21,7 @@ OTHERS = ("set3", "two_delays", "distributed", "skater")
 
 @jax.jit
 def newton_step(form, s):
-    value, slope = derivatives(terms_of(form), s, 1)[0]
+    value, slope = SumEvaluator.for_tiles(form).derivatives(s, 1)[0]
     return (s - value / slope).joined()
 
 

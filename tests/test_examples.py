@@ -6,8 +6,8 @@ from scipy.optimize import newton
 
 import tdsjax as tds
 from tdsjax import examples
+from tdsjax.model.grids import check_grid
 from tdsjax.model.system import form_of
-from tdsjax.model.tables import check_grid
 
 # Values of the parameters, and a root there.
 ROOTS = {

@@ -27,7 +27,7 @@ _GROWTH = 0.01  # of the distance covered, once that is more than the first defa
 
 @jax.jit
 def _highest_crossing_frequency(form: QuasiPolynomial) -> jax.Array:
-    return evaluator_of(form).radius(jax.numpy.zeros(()))
+    return evaluator_of(form).root_radius(jax.numpy.zeros(()))
 
 
 def chain_delay_margin(

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tdsjax.charts.forms import forms_at
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.batching import concurrently
@@ -14,14 +13,15 @@ _ENTRIES_AT_ONCE = 512
 
 
 def rightmost_eigenvalues(
-    roots_of: Callable[[QuasiPolynomial], np.ndarray], tables: Tables, shape: tuple[int, ...]
+    roots_of: Callable[[QuasiPolynomial], np.ndarray], tables: Tables
 ) -> np.ndarray:
     """The first of ``roots_of`` at every node."""
+    shape = tables.shape
     total = math.prod(shape)
-    step = max(_ENTRIES_AT_ONCE // math.prod(tables.coefs[0][0].shape[len(shape) :]), 1)
+    step = max(_ENTRIES_AT_ONCE // math.prod(tables.form.coefs[0][0].shape[len(shape) :]), 1)
 
     def solve(start: int) -> np.ndarray:
         nodes = np.arange(start, min(start + step, total))
-        return roots_of(forms_at(tables, shape, nodes))[:, 0].copy()
+        return roots_of(tables.forms_at(nodes))[:, 0].copy()
 
     return np.concatenate(list(concurrently(solve, range(0, total, step)))).reshape(shape)

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ from tdsjax.approximations.approximants import default_degree
 from tdsjax.approximations.commensurate import commensurate, essential_terms
 from tdsjax.approximations.dominant import dominant_root
 from tdsjax.approximations.galerkin import galerkin_roots
-from tdsjax.charts.forms import forms_at
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.batching import run_batches, widened
@@ -24,24 +24,30 @@ _LINES = 16
 _LINES_IN_MEMORY = 4096
 
 
+class _Walk(NamedTuple):
+    roots: jax.Array  # (lines, nodes)
+    known: jax.Array  # (lines, nodes) the last root that was found up to each node
+    last: jax.Array  # (lines,)
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def walk_lines(method: str, degree: int, lines: tuple, steps: int) -> tuple[jax.Array, jax.Array]:
     """The roots (lines, nodes) at the first ``steps`` nodes, and the last one found up to each."""
     coefs, delays, start = lines
     at_nodes = jax.vmap(partial(dominant_root, method, degree))
 
-    def advance(step: jax.Array, state: tuple) -> tuple:
+    def advance(step: jax.Array, state: _Walk) -> _Walk:
         roots, known, last = state
         found = at_nodes(coefs[:, step], delays[:, step], last)
         last = jnp.where(jnp.isfinite(found), found, last)
-        return roots.at[:, step].set(found), known.at[:, step].set(last), last
+        return _Walk(roots.at[:, step].set(found), known.at[:, step].set(last), last)
 
     empty = jnp.zeros(delays.shape[:2], complex)
-    return lax.fori_loop(0, steps, advance, (empty, empty, start))[:2]
+    return lax.fori_loop(0, steps, advance, _Walk(empty, empty, start))[:2]
 
 
 def _walk(
-    method: str, degree: int, tables: Tables, shape: tuple, lines: np.ndarray, starts: np.ndarray
+    method: str, degree: int, tables: Tables, lines: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Roots at the flat indices ``lines`` (count, length), and the same with the gaps filled."""
     count, length = lines.shape
@@ -50,7 +56,7 @@ def _walk(
     for first, begin in product(range(0, count, _LINES_IN_MEMORY), range(0, length, _STEPS)):
         rows, steps = slice(first, first + _LINES_IN_MEMORY), min(_STEPS, length - begin)
         nodes = lines[rows].take(np.arange(begin, begin + _STEPS), axis=1, mode="clip")
-        form = forms_at(tables, shape, nodes)
+        form = tables.forms_at(nodes)
         lanes = (form.coefs, form.delays, known[rows, begin - 1] if begin else starts[rows])
         found = run_batches(kernel, lanes, steps, batch=batch, axis=0)
         for whole, part in zip((roots, known), found, strict=True):
@@ -66,10 +72,10 @@ def _first_root(form: QuasiPolynomial) -> complex:
     return complex(next(iter(resolved if form.neutral and resolved.size else roots), -1 + 1j))
 
 
-def _essential_roots(method: str, tables: Tables, shape: tuple[int, ...]) -> np.ndarray:
+def _essential_roots(method: str, tables: Tables) -> np.ndarray:
     """Steps 1 to 5 of algorithm 2, once for each distinct coefficient of the highest power."""
-    rows = [j for j, row in enumerate(tables.coefs) if np.any(row[-1])]
-    entries = [tables.coefs[j][-1] for j in rows] + [tables.delays[j] for j in rows]
+    rows = [j for j, row in enumerate(tables.form.coefs) if np.any(row[-1])]
+    entries = [tables.form.coefs[j][-1] for j in rows] + [tables.form.delays[j] for j in rows]
     table = np.stack(np.broadcast_arrays(*entries), axis=-1)
     if tables.invalid is not None:
         table, invalid = np.broadcast_arrays(table, tables.invalid[..., None])
@@ -86,21 +92,20 @@ def _essential_roots(method: str, tables: Tables, shape: tuple[int, ...]) -> np.
             )
         if weights.size and (found := commensurate(weights, delays)) is not None:
             roots[number] = found.root
-    return np.broadcast_to(roots[which.ravel()].reshape(table.shape[:-1]), shape)
+    return np.broadcast_to(roots[which.ravel()].reshape(table.shape[:-1]), tables.shape)
 
 
-def gridding_roots(
-    method: str, tables: Tables, shape: tuple[int, ...], degree: int | None
-) -> np.ndarray:
+def gridding_roots(method: str, tables: Tables, degree: int | None) -> np.ndarray:
     """The dominant root at every node: the first axis from the corner, the next from that line."""
-    essential = _essential_roots(method, tables, shape) if tables.neutral else None
-    corner = forms_at(tables, shape, np.zeros((), int))
+    essential = _essential_roots(method, tables) if tables.form.neutral else None
+    corner = tables.forms_at(np.zeros((), int))
     degree = degree or default_degree(method, *corner.coefs.shape)
+    shape = tables.shape
     flat = np.arange(math.prod(shape)).reshape(shape)
     roots = starts = np.array([_first_root(corner)])
     for length in shape:
         lines = flat.reshape(len(starts), length, -1)[:, :, 0]
-        roots, starts = _walk(method, degree, tables, shape, lines, starts)
+        roots, starts = _walk(method, degree, tables, lines, starts)
         roots, starts = roots.ravel(), starts.ravel()
     roots = roots.reshape(shape)
     if essential is None:

@@ -17,6 +17,7 @@ from tdsjax.approximations.chain_line import (
 from tdsjax.approximations.eigenvalues import rightmost_eigenvalues
 from tdsjax.approximations.galerkin import galerkin_roots
 from tdsjax.approximations.gridding import gridding_roots
+from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.model.layouts import Expand
 from tdsjax.model.tables import Tables, tabulate
 from tdsjax.numerics.errors import TdsError
@@ -41,16 +42,16 @@ def _check_options(method: str, links: int | None, order: int | None) -> None:
 def _tables_for(method: str, system: Any, axes: dict[str, np.ndarray]) -> Tables:
     # A chain is defined on the state equation, and a determinant would lengthen its delays.
     tables = tabulate(system, axes, expand=Expand.ENTRIES if method == "chain" else Expand.ALL)
-    if tables is None or any(tables.kernels):
+    if tables is None or not isinstance(tables.form, QuasiPolynomial) or any(tables.form.kernels):
         raise TdsError(
             f"method={method!r} needs a quasi-polynomial with discrete delays, and this system has "
             "a distributed delay or another kind of function of s. Use method='ccr'."
         )
-    if method == "chain" and tables.neutral:
+    if method == "chain" and tables.form.neutral:
         raise TdsError(
             "method='chain' needs a retarded system, and this one is neutral. Use method='ccr'."
         )
-    if method in ("taylor", "tustin") and np.ndim(tables.coefs[0][0]) > len(axes):
+    if method in ("taylor", "tustin") and np.ndim(tables.form.coefs[0][0]) > len(axes):
         raise TdsError(
             f"method={method!r} needs a scalar characteristic function, and this matrix is too "
             "large to expand into one. Use method='ccr' or method='galerkin'."
@@ -79,18 +80,19 @@ def estimate(
     """
     _check_options(method, links, order)
     tables = _tables_for(method, system, axes)
-    shape = tuple(len(values) for values in axes.values())
     if method == "chain":
         links = whole_number("links", DEFAULT_LINKS if links is None else links, 1)
         order = chain_order(DEFAULT_ORDER if order is None else order)
-        return rightmost_eigenvalues(partial(chain_roots, links=links, order=order), tables, shape)
+        return rightmost_eigenvalues(partial(chain_roots, links=links, order=order), tables)
     order = None if order is None else whole_number("order", order, 2)
     if method == "galerkin":
-        check_size((order or 0) * math.prod(tables.coefs[0][0].shape[len(shape) + 1 :]), "order")
-        return rightmost_eigenvalues(partial(galerkin_roots, order=order), tables, shape)
+        check_size(
+            (order or 0) * math.prod(tables.form.coefs[0][0].shape[len(axes) + 1 :]), "order"
+        )
+        return rightmost_eigenvalues(partial(galerkin_roots, order=order), tables)
     if order is not None and order > _MAX_TAYLOR_DEGREE:
         raise TdsError(
             f"order={order} is above {_MAX_TAYLOR_DEGREE}, where the roots of a Taylor polynomial "
             "are lost to rounding. Lower it, or use method='galerkin'."
         )
-    return gridding_roots(method, tables, shape, order)
+    return gridding_roots(method, tables, order)

@@ -9,7 +9,7 @@ import numpy as np
 from tdsjax.charts.hosts import Fields
 from tdsjax.charts.masking import masked
 from tdsjax.charts.pointwise import Nodes
-from tdsjax.charts.tiles import tiled_counts, tiled_roots
+from tdsjax.charts.tiles.chart import certified_tiles
 from tdsjax.model.system import System
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.errors import UNDECIDED
@@ -27,7 +27,7 @@ def count_fields(system: System, axes: Axes) -> Fields:
     nodes = Nodes(system, axes)
     unstable = np.full(nodes.shape, UNDECIDED, np.int32)
     if tables := _tables_to_tile(nodes):
-        unstable = tiled_counts(tables, nodes.shape)
+        unstable = certified_tiles(tables, counting=True).counts()
     fields = {"unstable": unstable, "certified": unstable >= 0, "stable": unstable == 0}
     if (left := np.flatnonzero(unstable < 0)).size:
         count = nodes.count(left)
@@ -43,7 +43,7 @@ def abscissa_fields(system: System, axes: Axes) -> Fields:
     nodes = Nodes(system, axes)
     if not (tables := _tables_to_tile(nodes)):
         return _root_fields(nodes, *nodes.rightmost_everywhere())
-    roots, error = tiled_roots(tables, nodes.shape)
+    roots, error = certified_tiles(tables, counting=False).rightmost()
     certified = ~np.isnan(roots.real)
     if (left := np.flatnonzero(~certified)).size:
         found = nodes.rightmost(left, np.full(len(left), np.nan, complex))

@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.model.forms import Form
-from tdsjax.model.layouts import Expand
-from tdsjax.model.system import System, form_of, switched_off
-from tdsjax.model.tables import invalid_at, with_exact_zeros
-from tdsjax.numerics.batching import run_batches
+from tdsjax.model.grids import forms_at_points, invalid_at, with_exact_zeros
+from tdsjax.model.system import System, switched_off
 from tdsjax.numerics.errors import UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
 
-if TYPE_CHECKING:
-    from tdsjax.charts.result import Chart
-
 _SLAB_NODES = 2**24
-_BATCH = 1024
 _MOST_ITERATIONS = 70
+
+
+class Arrays(NamedTuple):
+    """What a boundary is found from. The fields are those of a `Chart`."""
+
+    axes: dict[str, np.ndarray]
+    stable: Any
+    abscissa: Any
+    frequency: Any
+    unstable: Any
+    system: Any
 
 
 class Curve(NamedTuple):
@@ -66,7 +69,7 @@ class Boundary(Plottable):
         return f"Boundary({', '.join(self.names)}: {', '.join(parts)})"
 
 
-def boundary(chart: Chart) -> Boundary:
+def boundary(chart: Arrays) -> Boundary:
     """Find where the spectral abscissa is zero on each edge, by secant steps in a bracket.
 
     These are the switching delays and frequencies of Pekař et al.: their (10) gives the start, and
@@ -99,7 +102,7 @@ def boundary(chart: Chart) -> Boundary:
     return Boundary(names, points, frequencies, curves, chart.system is not None, certified)
 
 
-def _switching_edges(chart: Chart) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _switching_edges(chart: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The node indices (2, axes, m), stable end first, and the abscissae and frequencies (2, m)."""
     shape = [len(axis) for axis in chart.axes.values()]
     rows = max(_SLAB_NODES // int(np.prod(shape[1:])), 1)
@@ -125,7 +128,7 @@ def _switching_edges(chart: Chart) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, abscissae, frequencies
 
 
-def _is_masked(chart: Chart, slab: slice, nodes: np.ndarray) -> np.ndarray:
+def _is_masked(chart: Arrays, slab: slice, nodes: np.ndarray) -> np.ndarray:
     """Without the system, a node whose computation failed looks the same as a masked one."""
     values = np.asarray((chart.unstable if chart.abscissa is None else chart.abscissa)[slab])
     found = values[tuple(nodes)]
@@ -144,24 +147,16 @@ class _Points(Nodes):
     """The system at one movable point on each edge, solved by the kernels that charts use."""
 
     def __init__(self, system: System, names: tuple[str, ...], points: np.ndarray) -> None:
-        first = dict(zip(names, points[:, 0], strict=True))
-        super().__init__(system, {name: np.array([value]) for name, value in first.items()})
-        self.points, system = points, system.at(**first)
-        self._forms_at = lambda edges: run_batches(
-            partial(_forms, names, self.expand), self.points.T[edges], system, batch=_BATCH, axis=0
-        )
+        self.points = points
+        super().__init__(system, dict(zip(names, points[:, :1], strict=True)))
 
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _forms(names: tuple[str, ...], expand: Expand, points: jax.Array, system: System) -> Form:
-    def form_at(point: jax.Array) -> Form:
-        return form_of(system.at(**dict(zip(names, point, strict=True))), expand=expand)
-
-    return jax.vmap(form_at)(points)
+    def forms_at(self, nodes: np.ndarray) -> Form:
+        values = dict(zip(self.axes, self.points[:, nodes], strict=True))
+        return forms_at_points(self.system, values, self.expand)
 
 
 def _refined(
-    chart: Chart, ends: np.ndarray, shares: np.ndarray, roots: np.ndarray
+    chart: Arrays, ends: np.ndarray, shares: np.ndarray, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The share of each edge at which the abscissa is zero, the root there, and whether it is sure.
 

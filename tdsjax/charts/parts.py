@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from tdsjax.charts.block import FEWEST_TILED, Axes
-from tdsjax.charts.forms import at_corner, expansions_on
 from tdsjax.charts.hosts import Fields
+from tdsjax.model.grids import at_corner, expansions_on
 from tdsjax.model.layouts import Expand
 from tdsjax.model.structure import Structure
 from tdsjax.model.system import System, input_position, structure_of, switched_off, with_structure

@@ -1,31 +1,31 @@
 """Solving nodes one by one, in batches: any kind of system, and the nodes that tiles leave open."""
 
-import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.charts.forms import at_corner, expansions_on, forms_at, untabulated_forms_at
 from tdsjax.model.forms import Form
-from tdsjax.model.system import System, structure_of
-from tdsjax.model.tables import Tables, invalid_at, tabulate
+from tdsjax.model.grids import expansions_on, forms_at_points, invalid_at, spread_out
+from tdsjax.model.system import System
+from tdsjax.model.tables import Tables, tabulate
 from tdsjax.numerics.batching import run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
 from tdsjax.spectrum.count import Count, count_right_of
+from tdsjax.spectrum.evaluators.registry import kind_of
 
 _BATCH = 128
-_ROWS_PER_ENTRY = 4  # a factored form costs about as much as a matrix with fewer entries
 _NUMBERS_AT_ONCE = 2**22
 # A batch runs as long as its slowest lane, so the few long searches are regrouped.
 _ROUNDS = (1, 4, MAX_ROUNDS)
 _STRIDES = (16, 4, 1)
-_SAMPLED_ACCURACY = 1e-9  # ends a search that has no bounds to certify it
+_FINAL = (Status.DONE, Status.SAMPLED, Status.UNBOUNDED)  # more rounds would not change these
 
 
 class Found(NamedTuple):
@@ -38,7 +38,7 @@ class Found(NamedTuple):
 
 @quick_jit
 def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
-    """The search from a guess in each lane, cut short after ``rounds`` sweeps."""
+    """The search from a guess in each lane, cut short after ``rounds`` counts."""
     return jax.vmap(search_rightmost, (0, 0, None))(*lanes, rounds)
 
 
@@ -56,37 +56,36 @@ class Nodes:
 
     def __init__(self, system: System, axes: dict[str, np.ndarray]) -> None:
         self.shape = tuple(map(len, axes.values()))
-        self.expand, for_tiles = expansions_on(system, axes)
+        self.system, self.axes = system, axes
+        self.expand, self._for_tiles = expansions_on(system, axes)
         self.tables = tabulate(system, axes, expand=self.expand)
-        self._tile_tables = partial(tabulate, system, axes, expand=for_tiles)
-        self._has_one_form = for_tiles is self.expand
-        self._forms_at: Callable[[np.ndarray], Form]
-        if self.tables is None:
-            corner = at_corner(system, axes)
-            self._forms_at = partial(untabulated_forms_at, system, axes, self.expand)
-            if layout := structure_of(corner)[0].layout(self.expand):
-                self.entries = -(-len(layout.delays) // _ROWS_PER_ENTRY)
-            else:
-                self.entries = math.prod(jax.eval_shape(corner, 1j).shape)
-            invalid = invalid_at(system, dict(zip(axes, np.ix_(*axes.values()), strict=True)))
-        else:
-            self._forms_at = partial(forms_at, self.tables, self.shape)
-            self.entries = math.prod(self.tables.coefs[0][0].shape[len(axes) :])
-            invalid = self.tables.invalid
+        invalid = (
+            invalid_at(system, spread_out(axes)) if self.tables is None else self.tables.invalid
+        )
         self.invalid = None if invalid is None else np.broadcast_to(invalid, self.shape)
+        first = jax.tree.map(lambda x: x[0], self.forms_at(np.zeros(1, int)))
+        self.cost = kind_of(first).lane_cost(first)
+
+    def forms_at(self, nodes: np.ndarray) -> Form:
+        if self.tables is not None:
+            return self.tables.forms_at(nodes)
+        index = np.unravel_index(nodes, self.shape)
+        values = {name: axis[i] for (name, axis), i in zip(self.axes.items(), index, strict=True)}
+        return forms_at_points(self.system, values, self.expand)
 
     @cached_property
     def tile_tables(self) -> Tables | None:
-        """Those of a scalar quasi-polynomial with discrete delays, if the system is one."""
-        tables = self.tables if self._has_one_form else self._tile_tables()
-        if tables is None or any(tables.kernels) or tables.coefs[0][0].ndim > len(self.shape):
-            return None
-        return tables
+        """Those of a form whose evaluator has tiles, if the system has one."""
+        is_same = self._for_tiles is self.expand
+        tables = (
+            self.tables if is_same else tabulate(self.system, self.axes, expand=self._for_tiles)
+        )
+        return tables if tables and kind_of(tables.forms_at(np.zeros((), int))).has_tiles else None
 
     def count(self, nodes: np.ndarray) -> Count:
-        count: Any = [np.full(len(nodes), x) for x in (np.int32(UNDECIDED), False, False)]
+        count: Any = [np.full(len(nodes), x) for x in (np.int32(UNDECIDED), Status.INVALID, False)]
         if (places := self._valid_among(nodes)).size:
-            part = self._run(count_kernel, nodes[places], self._forms_at)
+            part = self._run(count_kernel, nodes[places], self.forms_at)
             for array, values in zip(count, part, strict=True):
                 array[places] = values
         return Count(*count)
@@ -102,13 +101,12 @@ class Nodes:
             part = self._run(
                 rightmost_kernel,
                 places,
-                lambda some: (self._forms_at(nodes[some]), found.root[some]),
+                lambda some: (self.forms_at(nodes[some]), found.root[some]),
                 np.int32(rounds),
             )
-            for array, values in zip(found, part, strict=True):
-                array[places] = values
-            size = np.abs(np.nan_to_num(part.root, posinf=0, neginf=0))
-            places = places[~part.certified & ~(part.error <= _SAMPLED_ACCURACY * size)]
+            found.root[places], found.error[places] = part.root, part.error
+            found.certified[places] = part.certified
+            places = places[~np.isin(part.status, _FINAL)]
         return found
 
     def rightmost_everywhere(self) -> Found:
@@ -136,8 +134,8 @@ class Nodes:
     def _run(
         self, kernel: Any, items: np.ndarray, lanes_of: Callable[[np.ndarray], Any], *shared: Any
     ) -> Any:
-        batch = widened(max(min(_BATCH, 8 * _BATCH // self.entries), 1), 1024 * self.entries)
-        step = max(_NUMBERS_AT_ONCE // (16 * self.entries * batch), 2) * batch
+        batch = widened(max(min(_BATCH, 8 * _BATCH // self.cost), 1), 1024 * self.cost)
+        step = max(_NUMBERS_AT_ONCE // (16 * self.cost * batch), 2) * batch
         parts = [
             run_batches(kernel, lanes_of(items[start : start + step]), *shared, batch=batch, axis=0)
             for start in range(0, len(items), step)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tdsjax.charts.boundary import Arrays, Boundary, boundary
 from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import UNDECIDED, TdsError
 from tdsjax.numerics.results import Plottable, as_dataset, write
@@ -110,11 +111,9 @@ class Chart(Plottable):
             **{name: array[cut] for name, array in arrays_of(self).items()},
         )
 
-    def boundary(self) -> Any:
+    def boundary(self) -> Boundary:
         """The curves that separate the stable nodes of a chart over two axes from the others."""
-        from tdsjax.charts.boundary import boundary
-
-        return boundary(self)
+        return boundary(Arrays(*(getattr(self, name) for name in Arrays._fields)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ``.npz``, which ``tdsjax.load`` reads back, or export ``.csv`` or ``.mat``.

@@ -18,8 +18,8 @@ from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
+from tdsjax.model.grids import NoValidNode, check_grid, checked_axis, with_exact_zeros
 from tdsjax.model.system import System, as_system, varied_names
-from tdsjax.model.tables import NoValidNode, check_grid, checked_axis, with_exact_zeros
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.memory import host_memory
 from tdsjax.numerics.progress import progress_bar
@@ -79,7 +79,7 @@ def chart(
     settings = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
     sample = Nodes(system, corner)
-    cost = 1 if sample.tile_tables and method == "ccr" else _POINTWISE_COST * sample.entries
+    cost = 1 if sample.tile_tables and method == "ccr" else _POINTWISE_COST * sample.cost
     blocks = tiling(shape, _block_shape(shape, max(BLOCK_NODES // cost, 16)))
 
     def compute(block: Block) -> Fields:

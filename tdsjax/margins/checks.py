@@ -12,8 +12,7 @@ from tdsjax.model.forms import Array
 from tdsjax.model.system import System, form_of
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.spectrum.count import Count, count_right_of
-from tdsjax.spectrum.evaluators.sampled.measured import prepared
-from tdsjax.spectrum.singularities import check_region
+from tdsjax.spectrum.evaluators.registry import kind_of, prepared
 
 
 def real_array(value: Any, what: str) -> Array:
@@ -75,7 +74,7 @@ def count_at_axis(system: System) -> Count:
     if is_traced(form):
         form = lax.stop_gradient(form)
     if not is_traced(form):
-        check_region(form, (0.0, math.inf, -math.inf, math.inf))
+        kind_of(form).check_region(form, (0.0, math.inf, -math.inf, math.inf))
     return count_right_of(form, 0.0)
 
 

@@ -1,4 +1,4 @@
-"""The cells that hold every root on the axis over a range of one parameter.
+"""The boxes that hold every root on the axis over a range of one parameter.
 
 The range is cut into pieces on which the frequency of such a root has a bound. Where it has none,
 roots come in from infinity: a neutral chain reaches the axis, or the degree drops.
@@ -10,63 +10,67 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.margins.crossing import chain_excess
+from tdsjax.margins.crossings import Cluster, overlapping
+from tdsjax.margins.events import chain_excess
 from tdsjax.margins.family import Family
-from tdsjax.margins.isolation import Cluster, overlapping
-from tdsjax.margins.tail import Tail, tail_of
-from tdsjax.model.forms import Analytic, Form
+from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
+from tdsjax.spectrum.evaluators.cells import CellRadius
+from tdsjax.spectrum.evaluators.registry import kind_of
 
 _BATCH = 8
 _MOST_PIECES = 256
 
 
 class Cover(NamedTuple):
-    """Cells as columns of (value, frequency, half-width, half-height), and what they leave out."""
+    """Boxes as columns of (value, frequency, half-width, half-height), and what they leave out."""
 
-    cells: np.ndarray
+    boxes: np.ndarray
     gaps: list[Cluster]  # at infinite frequency
     is_complete: bool
 
 
 def cover(family: Family, form: Form, low: float, high: float) -> Cover:
     """Cover the range from ``low`` to ``high``; ``form`` is any member of the family."""
-    is_sampled = isinstance(form, Analytic)
+    is_sampled = not kind_of(form).certifies
     edges = np.linspace(low, high, 33 if is_sampled else 2)
-    pieces, cells, is_complete = np.stack([edges[:-1], edges[1:]]), [], True
+    pieces, boxes, is_complete = np.stack([edges[:-1], edges[1:]]), [], True
     last = 20 if form.neutral else 40
     for depth in range(last + 1):
-        tail, has_chain = run_batches(_tails, pieces, family, batch=_BATCH)
-        is_bounded = np.isfinite(tail.height) & tail.has_delays
-        is_done = is_bounded & (tail.is_complete | is_sampled | (depth >= 6))
+        radius, has_chain = run_batches(_radii, pieces, family, batch=_BATCH)
+        is_bounded = np.isfinite(radius.height)
+        is_done = is_bounded & (radius.is_complete | is_sampled | (depth >= 6))
         # No count changes while a chain stays on the right. Unless the chain's gains are fixed,
         # only samples show that it does.
-        is_lost = has_chain.all(axis=0) & (tail.is_complete | (depth >= 6))
-        is_complete &= bool(tail.is_complete[is_done | is_lost].all())
+        is_lost = has_chain.all(axis=0) & (radius.is_complete | (depth >= 6))
+        is_complete &= bool(radius.is_complete[is_done | is_lost].all())
         middles, halves = pieces.mean(axis=0), np.diff(pieces, axis=0)[0] / 2
-        heights = tail.height / 2
+        heights = radius.height / 2
         bands = [heights, heights] if form.is_real else [np.zeros_like(heights), 2 * heights]
-        cells.append(np.stack([middles, bands[0], halves, bands[1]])[:, is_done & ~is_lost])
+        boxes.append(np.stack([middles, bands[0], halves, bands[1]])[:, is_done & ~is_lost])
         is_open = ~is_done & ~is_lost
         pieces, has_chain, middles = pieces[:, is_open], has_chain[:, is_open], middles[is_open]
         if not 0 < pieces.shape[1] <= _MOST_PIECES or depth == last:
             break
         pieces = np.hstack([[pieces[0], middles], [middles, pieces[1]]])
     gaps = _gaps(family, pieces, has_chain)
-    return Cover(np.hstack(cells), gaps, is_complete)
+    return Cover(np.hstack(boxes), gaps, is_complete)
 
 
 @quick_jit
-def _tails(pieces: jax.Array, family: Family) -> tuple[Tail, jax.Array]:
+def _radii(pieces: jax.Array, family: Family) -> tuple[CellRadius, jax.Array]:
     """Also whether a chain is on the axis or right of it, at each end and in the middle."""
 
     def has_chain(value: jax.Array) -> jax.Array:
         return chain_excess(family.form(value[None])) > -1e-12
 
-    def one(ends: jax.Array) -> tuple[Tail, jax.Array]:
+    def one(ends: jax.Array) -> tuple[CellRadius, jax.Array]:
         middle, half = ends.mean(keepdims=True), (ends[1] - ends[0]).reshape(1, 1) / 2
-        return tail_of(family.patch(middle, half)), jax.vmap(has_chain)(jnp.append(ends, middle))
+        cell = family.cell(middle, half)
+        height, is_complete = kind_of(cell.form).cell_radius(cell)
+        radius = CellRadius(jnp.where(cell.has_delays(), height, jnp.inf), is_complete)
+        return radius, jax.vmap(has_chain)(jnp.append(ends, middle))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(pieces)
 
@@ -75,7 +79,7 @@ def _gaps(family: Family, pieces: np.ndarray, has_chain: np.ndarray) -> list[Clu
     """Join the pieces that are left, and find the point in each at which a chain meets the axis."""
 
     def is_lost(value: float) -> bool:
-        return run_batches(_tails, np.full((2, 1), value), family, batch=_BATCH)[1][0, 0]
+        return run_batches(_radii, np.full((2, 1), value), family, batch=_BATCH)[1][0, 0]
 
     gaps = []
     for run in overlapping(*pieces):

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, real_number
-from tdsjax.margins.crossing import Ray
-from tdsjax.margins.family import family_of, is_single_delay, may_bring_roots
+from tdsjax.margins.events import Ray
+from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import HORIZON, first_event, reported
-from tdsjax.margins.sampled import visible_start
 from tdsjax.model.layouts import Expand
+from tdsjax.model.roles import is_single_delay, may_bring_roots
 from tdsjax.model.system import System, as_system, switched_off, varied_names
+from tdsjax.spectrum.evaluators.sampled.cells import visible_start
 
 
 def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
@@ -48,4 +49,4 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     family = family_of(system, (name,), expand=Expand.ALL if is_single else None, keeps_matrix=True)
     ray = Ray(family, origin[None], np.ones(1))
     walked = first_event(ray, np.inf, count, from_stable=True, is_single_delay=is_single)
-    return reported(walked, start + (origin - start) * (walked.distance > 0))
+    return reported(walked, family, start + (origin - start) * (walked.distance > 0))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.margins.checks import count_at_axis, stacked, upper_limit
-from tdsjax.margins.crossing import Ray
+from tdsjax.margins.events import Ray
 from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import first_event, reported
 from tdsjax.margins.steps import Walked
@@ -60,7 +60,7 @@ def stability_distance(
         return first_event(Ray(family, origin, rate), end, count, from_stable=False)
 
     walked = along(rates) if rates.ndim == 1 else jax.vmap(along)(rates.reshape(-1, len(names)))
-    return reported(walked).reshape(rates.shape[:-1])
+    return reported(walked, family).reshape(rates.shape[:-1])
 
 
 def _along_curve(system: System, curve: Callable[[Any], Mapping[str, Any]]) -> System:

@@ -10,10 +10,9 @@ import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete
 from tdsjax.margins.cover import cover
-from tdsjax.margins.expansion import expand_factors_on, expand_on
-from tdsjax.margins.family import NO_BOUNDS, Family, family_of
-from tdsjax.margins.isolation import Cluster, isolate, overlapping
-from tdsjax.model.forms import Factored, Form
+from tdsjax.margins.crossings import Cluster, isolate, overlapping
+from tdsjax.margins.family import Family, family_of
+from tdsjax.model.forms import Form
 from tdsjax.model.system import (
     System,
     as_system,
@@ -25,9 +24,9 @@ from tdsjax.model.system import (
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.results import Plottable
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.count import Count, count_right_of, natural_rate
-from tdsjax.spectrum.evaluators.registry import evaluator_of
-from tdsjax.spectrum.evaluators.sampled.measured import prepared
+from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of, prepared
 
 _PROBES = (0.1370359, 0.5772157, 0.9159656)  # shares of the range at which nothing special happens
 _BLUR = 2e-6
@@ -81,7 +80,7 @@ def stability_intervals(
 ) -> StabilityIntervals:
     """Every stable range of the parameter ``name`` within ``bounds`` = (low, high).
 
-    Bounds exclude roots on the axis from ever smaller cells of (parameter, frequency), so no window
+    Bounds exclude roots on the axis from ever smaller boxes of (parameter, frequency), so no window
     is missed, however thin or high in frequency, unless it is within rounding. A count of the
     unstable roots between each two crossings checks the result. Neutral systems must be strongly
     stable to count as stable.
@@ -99,7 +98,7 @@ def stability_intervals(
         expand = expansion_over(system, [name], keeps_matrix=True)
         form = form_of(system, expand=expand)
     family = family_of(system, (name,), expand=expand)
-    doubts = [] if family.certifies else [NO_BOUNDS]
+    doubts = [] if family.certifies else [Status.SAMPLED.message]
 
     # A root that never leaves the axis would fill it with crossings: look just right of it.
     probes = (system.at(**{name: low + share * (high - low)}) for share in _PROBES)
@@ -108,13 +107,13 @@ def stability_intervals(
     if is_stuck and not _has_zero_root(family, low, high):
         doubts.append("a root or a chain seems to stay on the axis, which only samples show")
 
-    cells, gaps, is_complete = cover(family, form, low, high)
+    boxes, gaps, is_complete = cover(family, form, low, high)
     if not is_complete:
         doubts.append(
             "where a neutral chain is right of the axis, or its gain is within 0.2% of 1, "
             "crossings of very high frequency may have been missed"
         )
-    clusters = isolate(family, form, cells, sigma, high - low) + gaps
+    clusters = isolate(family, form, boxes, sigma, high - low) + gaps
     doubts += [
         f"the roots were not resolved for {name} in ({c.low:.8g}, {c.high:.8g})"
         for c in clusters
@@ -123,7 +122,7 @@ def stability_intervals(
 
     def count_between(after: float, before: float) -> Count:
         if before <= after:
-            return Count(jnp.int32(UNDECIDED), jnp.array(True), jnp.array(False))
+            return Count(jnp.int32(UNDECIDED), jnp.int8(Status.ON_ROOT), jnp.array(False))
         point = system.at(**{name: after + _PROBES[1] * (before - after)})
         return jax.device_get(count_right_of(prepared(form_of(point)), sigma))
 
@@ -147,7 +146,7 @@ def stability_intervals(
         if not agrees:
             doubts.append(f"the crossings at {name} = {value:.8g} do not explain the counts")
     if doubts:
-        warn_uncertified(f"The stable ranges are not certified: {doubts[0]}.")
+        warn_uncertified(f"The stable ranges are not certified: {doubts[0].removesuffix('.')}.")
     counts = counts or [(low, high, UNDECIDED)]
     return StabilityIntervals(name, (low, high), stable, sorted(crossings), counts, not doubts)
 
@@ -196,13 +195,6 @@ def _rate(form: Form) -> jax.Array:
 def _has_zero_root(family: Family, low: float, high: float) -> jax.Array:
     """Whether f(0) is zero, to within rounding, over the whole range."""
     middle, half = jnp.array([low + high]) / 2, jnp.array([[high - low]]) / 2
-    patch, origin = family.patch(middle, half), (jnp.zeros((), complex), jnp.zeros(()))
-    if isinstance(patch.form, Factored):
-        each = expand_factors_on(patch, *origin)
-        return jnp.any(jnp.abs(each.value) + each.slopes.largest()[:, 1] <= each.rounding)
-    at_zero = expand_on(patch, *origin)
-    change = at_zero.slopes.largest()[1]
-    if at_zero.value.ndim:
-        least = jnp.linalg.norm(at_zero.value, -2) + jnp.linalg.norm(change)
-        return least <= jnp.linalg.norm(at_zero.rounding)
-    return jnp.abs(at_zero.value) + change <= at_zero.rounding
+    cell = family.cell(middle, half)
+    model = kind_of(cell.form).examine(cell, jnp.zeros((), complex), jnp.zeros(())).model
+    return jnp.abs(model.value) + model.changes[1] <= model.rounding

@@ -3,25 +3,27 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.margins.cell import Dual
+from tdsjax.bounds.cells import Dual
 from tdsjax.margins.checks import stacked
-from tdsjax.margins.family import NO_BOUNDS, Family, family_of
+from tdsjax.margins.family import Family, family_of
 from tdsjax.margins.ray import HORIZON
-from tdsjax.margins.steps import batch_size, march_patch, work_limit
-from tdsjax.margins.tail import tail_of
-from tdsjax.model.forms import Analytic, Array
+from tdsjax.margins.steps import batch_size, march_cell, work_limit
+from tdsjax.model.forms import Array
 from tdsjax.model.system import System, as_system, form_of, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.pairs import choose
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.count import is_valid
+from tdsjax.spectrum.evaluators.registry import kind_of
 
 _LEAST_RADIUS = 1e-30
 _TIGHTNESS = 1.02
@@ -62,19 +64,24 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
     for faulty in flat[np.isnan(radii)][:1]:
         form_of(system.at(**dict(zip(names, faulty, strict=True))))  # raises, naming the fault
     if not family.certifies:
-        warn_uncertified(f"The balls are not certified: {NO_BOUNDS}.")
+        warn_uncertified(f"The balls are not certified. {Status.SAMPLED.message}")
     return jnp.asarray(radii.reshape(points.shape[:-1]))
 
 
 def is_clear_on(family: Family, centre: jax.Array, half: jax.Array, dual: Dual = None) -> jax.Array:
     """Whether no root meets the axis on the box centre +- half, or on the ball inside it."""
-    patch = family.patch(centre, jnp.diag(half))
-    tail = tail_of(patch)
-    is_bounded = tail.is_complete | isinstance(patch.form, Analytic)
-    height = jnp.where(is_bounded, tail.height, jnp.inf)
-    return march_patch(
-        patch, height, patch.form.is_real, work_limit(patch.form) // 20, dual
-    ).is_clear
+    cell = family.cell(centre, jnp.diag(half))
+    form, kind = cell.form, kind_of(cell.form)
+    height, is_complete = kind.cell_radius(cell)
+    height = jnp.where(is_complete | (not kind.certifies), height, jnp.inf)
+    return (
+        march_cell(cell, height, form.is_real, work_limit(form) // 20, dual).status == Status.DONE
+    )
+
+
+class _Bracket(NamedTuple):
+    low: jax.Array  # a radius that is clear
+    high: jax.Array
 
 
 @quick_jit
@@ -82,20 +89,22 @@ def _radii(centres: Array, family: Family, dual: Any) -> jax.Array:
     family, centres = lax.stop_gradient((family, centres))
 
     def radius(centre: jax.Array) -> jax.Array:
-        def is_open(state: tuple) -> jax.Array:
+        def is_open(state: _Bracket) -> jax.Array:
             low, high = state
             return (high > _TIGHTNESS * low) & (high > _LEAST_RADIUS) & (low < HORIZON)
 
-        def narrow(state: tuple) -> tuple:
+        def narrow(state: _Bracket) -> _Bracket:
             # Widen the bracket by squaring, whatever the units; then halve its logarithm.
             low, high = state
             trial = jnp.where(low > 0, jnp.sqrt(low * high), high * jnp.minimum(high, 0.25))
             trial = jnp.where(jnp.isinf(high), jnp.maximum(low * jnp.maximum(low, 4), 1.0), trial)
             is_clear = is_clear_on(family, centre, jnp.full(len(centre), trial), dual)
-            return jnp.where(is_clear, trial, low), jnp.where(is_clear, high, trial)
+            return choose(is_clear, _Bracket(trial, high), _Bracket(low, trial))
 
         valid = is_valid(family.form(centre))
-        low, _ = lax.while_loop(is_open, narrow, (jnp.zeros(()), jnp.where(valid, jnp.inf, 0.0)))
+        low, _ = lax.while_loop(
+            is_open, narrow, _Bracket(jnp.zeros(()), jnp.where(valid, jnp.inf, 0.0))
+        )
         return jnp.where(valid, jnp.where(low >= HORIZON, jnp.inf, low), jnp.nan)
 
     return jax.vmap(radius)(jnp.asarray(centres))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, finite_range, require_concrete, stacked
-from tdsjax.margins.family import NO_BOUNDS, Family, family_of
+from tdsjax.margins.family import Family, family_of
 from tdsjax.margins.growth import grow, holds
 from tdsjax.margins.radius import is_clear_on
 from tdsjax.margins.steps import batch_size
@@ -20,6 +20,7 @@ from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified
 from tdsjax.numerics.results import Plottable
+from tdsjax.numerics.status import Status
 
 _LEVELS = {1: 16, 2: 11, 3: 7, 4: 5}
 _MOST_CELLS = 2**28
@@ -131,7 +132,7 @@ def stability_region(
     inside, undecided = grow(test, (np.array(list(start.values())) - lows) / (highs - lows), levels)
     certified = bool(count.certified) and family.certifies
     if not certified:
-        warn_uncertified(f"The region is not certified: {NO_BOUNDS}.")
+        warn_uncertified(f"The region is not certified. {Status.SAMPLED.message}")
     elif not inside.any():
         warn_uncertified(
             "The region is empty: the start is within a cell of the boundary. "

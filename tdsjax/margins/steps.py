@@ -4,45 +4,30 @@ A step is taken only if a march over all frequencies shows that no root meets th
 """
 
 from collections.abc import Callable
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.margins.cell import Dual, examine
-from tdsjax.margins.family import Patch
-from tdsjax.margins.tail import Tail
-from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
+from tdsjax.bounds.cells import Dual
+from tdsjax.model.forms import Form
 from tdsjax.numerics.elementary import EPSILON, modulus
+from tdsjax.numerics.status import Status
+from tdsjax.spectrum.evaluators.cells import CellRadius
+from tdsjax.spectrum.evaluators.march import Marched, Step, march
+from tdsjax.spectrum.evaluators.registry import kind_of
 
 _MOST_STEPS = 20_000
 
 
-class Ending(IntEnum):
-    """Why a walk along a line ended."""
+class Sighting(NamedTuple):
+    """What the last segment of a march over frequency saw."""
 
-    RUNNING = 0
-    CLEAR = 1  # it reached the end of the line
-    CROSSING = 2  # a root is on the axis
-    ESSENTIAL = 3  # the chains of a neutral system reach the axis
-    ESCAPE = 4  # the leading coefficient vanishes, so that a root passes through infinity
-    NO_DELAY = 5  # a delay turns negative
-    AT_START = 6  # there was nothing to walk
-    UNDECIDED = 7
-    FAR = 8  # undecided, but so far out that it is taken as clear
-
-
-class Marched(NamedTuple):
-    """The end of a march over frequency for one patch."""
-
-    is_clear: jax.Array
-    is_blocked: jax.Array  # it stopped at a cell that no finer frequency step would clear
-    frequency: jax.Array  # how far it came; NaN if it stopped where the function has no bound
+    frequency: jax.Array  # at its middle
     zero: tuple[jax.Array, jax.Array]  # the frequency and first span's coordinate of the root met
     error: jax.Array  # of that coordinate
-    cells: jax.Array
+    streak: jax.Array
 
 
 class Walked(NamedTuple):
@@ -50,7 +35,7 @@ class Walked(NamedTuple):
 
     distance: jax.Array
     frequency: jax.Array
-    ending: jax.Array
+    status: jax.Array
     certified: jax.Array
 
 
@@ -59,62 +44,51 @@ class _Progress(NamedTuple):
     step: jax.Array
     bracket: jax.Array  # the step that should hold the crossing, if this one passes
     streak: jax.Array
-    cells: jax.Array
+    segments: jax.Array
     steps: jax.Array
 
 
 def work_limit(form: Form) -> int:
-    """The number of cells after which a search gives up."""
-    return max(400_000 // _size(form), 10_000)
+    """The number of segments after which a search gives up."""
+    return max(400_000 // kind_of(form).states(form), 10_000)
 
 
 def batch_size(form: Form) -> int:
-    """How many cells or boxes to test in one call."""
-    # A sampled cell takes two dozen evaluations, so the padding of a large batch would dominate.
-    return 16 if isinstance(form, Analytic) else max(256 // _size(form), 2)
+    """How many segments or boxes to test in one call."""
+    # A sampled segment takes two dozen evaluations, so the padding of a large batch would dominate.
+    kind = kind_of(form)
+    return max(256 // kind.states(form), 2) if kind.certifies else 16
 
 
-def _size(form: Form) -> int:
-    return form.coefs.shape[-1] if isinstance(form, QuasiPolynomial) and form.is_matrix else 1
-
-
-def march_patch(
-    patch: Patch, height: jax.Array, is_real: bool, most: jax.Array | int, dual: Dual = None
+def march_cell(
+    cell: Any, height: jax.Array, is_real: bool, most: Any, dual: Dual = None
 ) -> Marched:
-    """Cover the axis up to ``height`` with cells that hold no root for any member of the patch."""
+    """Cover the axis up to ``height`` with segments that hold no root of any member of the cell."""
 
-    def is_running(state: tuple) -> jax.Array:
-        line = state[0]
-        return (line.frequency < height) & ~line.is_blocked & (line.cells < most)
-
-    def advance(state: tuple) -> tuple:
-        line, half, streak = state
-        middle = line.frequency + half
-        cell = examine(patch, 1j * middle, half, dual)
-        across, along = cell.zero()
-        is_fine = cell.changes[0] <= 0.05 * jnp.maximum(modulus(cell.value), cell.rounding)
-        # Within a few ulps a cell can pass and yet move the frequency nowhere.
+    def step(here: jax.Array, there: jax.Array, last: Sighting) -> Step:
+        middle, half = (here + there) / 2, (there - here) / 2
+        verdict = kind_of(cell.form).examine(cell, 1j * middle, half, dual)
+        value, _, changes, _, rounding = verdict.model
+        is_fine = changes[0] <= 0.05 * jnp.maximum(modulus(value), rounding)
+        # Within a few ulps a segment can pass and yet move the frequency nowhere.
         is_stuck = (half < 4 * EPSILON * jnp.abs(middle)) | (half < 1e-100 * height)
-        is_blocked = ~cell.is_clear & (is_fine | is_stuck)
-        # An unbounded change is no sign of a root.
-        is_sound = jnp.isfinite(cell.changes.sum() + cell.value.real) | cell.is_clear
-        frequency = jnp.where(cell.is_clear, middle + half, line.frequency)
-        frequency = jnp.where(is_blocked, jnp.where(is_sound, middle, jnp.nan), frequency)
-        streak = _streak(streak, cell.is_clear)
+        stops = ~verdict.is_clear & (is_fine | is_stuck)
+        is_sound = jnp.isfinite(changes.sum() + value.real)  # an unbounded change is no root
+        streak = _streak(last.streak, verdict.is_clear)
         growth = jnp.where(streak > 0, jnp.where(streak > 2, 2.0, 1.3), 1 / (1 - streak))
-        zero = (middle + across * half, along)
-        line = Marched(line.is_clear, is_blocked, frequency, zero, cell.error(), line.cells + 1)
-        return line, half * growth, streak
+        across, along = verdict.zero()
+        seen = Sighting(middle, (middle + across * half, along), verdict.error(), streak)
+        return Step(
+            verdict.is_clear, jnp.where(stops, jnp.nan, 2 * half * growth), stops & is_sound, seen
+        )
 
-    bottom = jnp.zeros(()) if is_real else -height
-    is_open, unknown = jnp.isfinite(height), jnp.full((), jnp.inf)
-    start = Marched(is_open, ~is_open, bottom, (unknown, unknown), unknown, jnp.zeros((), int))
-    line = lax.while_loop(is_running, advance, (start, height / 16, jnp.zeros((), int)))[0]
-    return line._replace(is_clear=~line.is_blocked & (line.frequency >= height))
+    bottom, unknown = jnp.zeros(()) if is_real else -height, jnp.full((), jnp.inf)
+    start = Sighting(bottom, (unknown, unknown), unknown, jnp.zeros((), int))
+    return march(step, bottom, height, start, most, height / 8)
 
 
 def walk(
-    segment: Callable[[jax.Array, jax.Array], tuple[Patch, Tail]],
+    piece: Callable[[jax.Array, jax.Array], tuple[Any, CellRadius]],
     form: Form,
     length: jax.Array,
     resolution: Callable[[jax.Array], jax.Array],
@@ -122,45 +96,45 @@ def walk(
 ) -> Walked:
     """Step from 0 towards ``length`` until a step no longer than ``resolution(distance)`` fails.
 
-    ``segment(middle, half)`` gives the patch of that part of the line; ``form`` is any member.
+    ``piece(middle, half)`` gives the cell of that part of the line, and its radius.
+    ``form`` is any member.
     """
     most = work_limit(form)
-    unbounded = Ending.ESSENTIAL if form.neutral else Ending.ESCAPE
+    unbounded = Status.ON_CHAIN if form.neutral else Status.UNBOUNDED
 
     def advance(state: _Progress) -> _Progress:
         walked, here = state.walked, state.walked.distance
         least = resolution(here)
         step = jnp.minimum(jnp.maximum(state.step, least), length - here)
-        patch, tail = segment(here + step / 2, step / 2)
-        height = jnp.where(tail.has_delays, tail.height, jnp.inf)
-        line = march_patch(patch, height, form.is_real, most - state.cells)
-        there = jnp.where(step >= length - here, length, here + step)
-        there = jnp.where(line.is_clear, there, here)
+        cell, radius = piece(here + step / 2, step / 2)
+        height = jnp.where(cell.has_delays(), radius.height, jnp.inf)
+        line = march_cell(cell, height, form.is_real, most - state.segments)
+        seen, is_clear = line.notes, line.status == Status.DONE
+        there = jnp.where(is_clear, jnp.where(step >= length - here, length, here + step), here)
 
         # Where the march met a root, Newton's estimate brackets the crossing.
-        ahead, error = (line.zero[1] + 1) * step / 2, (line.error + 0.002) * step / 2
-        is_sharp = (
-            line.is_blocked & (error < 0.2 * step) & (ahead > -error) & (ahead < step + error)
-        )
-        cause = jnp.where(jnp.isfinite(line.frequency), Ending.CROSSING, Ending.UNDECIDED)
-        cause = jnp.where(jnp.isfinite(height), cause, unbounded)
-        cause = jnp.where(tail.has_delays, cause, Ending.NO_DELAY)
+        ahead, error = (seen.zero[1] + 1) * step / 2, (seen.error + 0.002) * step / 2
+        is_sharp = (line.status == Status.ON_ROOT) & (error < 0.2 * step)
+        is_sharp &= (ahead > -error) & (ahead < step + error)
+
+        cause = jnp.where(jnp.isfinite(height), line.status.astype(int), unbounded)
+        cause = jnp.where(cell.has_delays(), cause, Status.NEGATIVE_DELAY)
         # Each step towards the essential spectrum costs more; Newton's method goes the last way.
-        slack = jnp.where((cause == Ending.ESSENTIAL) & ~walked.certified, 1e6, 1.0)
-        is_last = line.is_blocked & (step <= least * jnp.where(is_sharp, 1e3, slack))
-        cells, steps = state.cells + line.cells, state.steps + 1
-        is_spent = (cells >= most) | (steps >= _MOST_STEPS) | ~(step > 0)
-        ending = jnp.where(is_last, cause, jnp.where(is_spent, Ending.UNDECIDED, Ending.RUNNING))
+        slack = jnp.where((cause == Status.ON_CHAIN) & ~walked.certified, 1e6, 1.0)
+        is_last = ~is_clear & (step <= least * jnp.where(is_sharp, 1e3, slack))
+        segments, steps = state.segments + line.steps, state.steps + 1
+        is_spent = (segments >= most) | (steps >= _MOST_STEPS) | ~(step > 0)
+        status = jnp.where(is_last, cause, jnp.where(is_spent, Status.STEP_LIMIT, Status.RUNNING))
         walked = Walked(
             jnp.where(is_last & is_sharp, here + jnp.maximum(ahead, 0.0), there),
-            jnp.where(is_sharp, line.zero[0], line.frequency),
-            jnp.where(line.is_clear & (there >= length), Ending.CLEAR, ending),
-            walked.certified & (tail.is_complete | ~line.is_clear),
+            jnp.where(is_sharp, seen.zero[0], seen.frequency),
+            jnp.where(is_clear & (there >= length), Status.DONE, status),
+            walked.certified & (radius.is_complete | ~is_clear),
         )
 
-        streak = _streak(state.streak, line.is_clear)
+        streak = _streak(state.streak, is_clear)
         proposed = step * jnp.where(streak > 0, 1 + 0.5 * streak, 1 / (1 - 1.5 * streak))
-        proposed = jnp.where(line.is_clear, jnp.minimum(proposed, state.bracket), proposed)
+        proposed = jnp.where(is_clear, jnp.minimum(proposed, state.bracket), proposed)
         # Go to the near end of the bracket, then across it.
         has_room = is_sharp & (ahead > 3 * error)
         following = jnp.where(
@@ -168,15 +142,15 @@ def walk(
         )
         following = jnp.where(is_sharp & (streak < -2), jnp.minimum(following, proposed), following)
         bracket = jnp.where(has_room, 4 * error, jnp.inf)
-        return _Progress(walked, following, bracket, streak, cells, steps)
+        return _Progress(walked, following, bracket, streak, segments, steps)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    ending = jnp.where(is_wanted, none + Ending.RUNNING, Ending.AT_START)
+    status = jnp.where(is_wanted, none + Status.RUNNING, Status.AT_START)
     start = _Progress(
-        Walked(zero, zero, ending, jnp.array(True)), zero + 1, zero + jnp.inf, *[none] * 3
+        Walked(zero, zero, status, jnp.array(True)), zero + 1, zero + jnp.inf, none, zero, none
     )
     return lax.while_loop(
-        lambda state: state.walked.ending == Ending.RUNNING, advance, start
+        lambda state: state.walked.status == Status.RUNNING, advance, start
     ).walked
 
 

@@ -11,6 +11,9 @@ from tdsjax.numerics.elementary import EPSILON
 HARMLESS_BLUR = 3e-10
 """Relative to the root. It bounds the error, which is usually some thirty times smaller."""
 
+WIDEST_BLUR = 1e-8
+"""A root that multiplying out has blurred by more than this share of its size gets no disc."""
+
 _EVALUATION = 20 * EPSILON  # what an evaluator allows for Horner's rule, at a modest degree
 _WIDEST_RANGE = 1e120  # of coefficients whose squares must stay within the range of floats
 

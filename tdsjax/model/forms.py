@@ -5,9 +5,10 @@ Algorithms are compiled for the shape of a form, so systems of one shape share t
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Array = jax.Array | np.ndarray
@@ -38,9 +39,41 @@ class Lag:
 Kernel = Window | Lag
 
 
+class Form:
+    """A pytree of the numbers of one characteristic function. Its evaluator gives them meaning."""
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the roots come in conjugate pairs."""
+        return not any(map(np.iscomplexobj, jax.tree.leaves(self)))
+
+    @property
+    def differences(self) -> tuple["QuasiPolynomial", ...]:
+        """Forms whose highest power of s, taken together, has the same chains of roots."""
+        return ()
+
+    @property
+    def neutral(self) -> bool:
+        return bool(self.differences)
+
+    @property
+    def durations(self) -> Array:
+        """Its delays and the like, along the last axis. Each is an entry, and none is negative."""
+        return np.zeros(0)
+
+    @property
+    def numbers(self) -> tuple[Any, Any, tuple]:
+        """Coefficients, delays and kernels, as they are checked."""
+        return jax.tree.leaves(self), self.durations, ()
+
+    def with_rounding_of(self, other: Any) -> "Form":
+        """With another's bounds on the rounding of its entries, if it carries any."""
+        return self
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class QuasiPolynomial:
+class QuasiPolynomial(Form):
     """D(s) = sum_j sum_k coefs[j, k] s^k exp(-s delays[j]) prod(kernels[j]).
 
     Row 0 has delay 0 and no kernel. Other rows may come in any order, and may meet a delay of
@@ -75,8 +108,24 @@ class QuasiPolynomial:
 
     @property
     def differences(self) -> tuple["QuasiPolynomial", ...]:
-        """Forms whose highest power of s, taken together, has the same chains of roots."""
         return (self,) if self.neutral else ()
+
+    @property
+    def durations(self) -> Array:
+        widths = [
+            jnp.asarray(k.width)[..., None]
+            for row in self.kernels
+            for k in row
+            if isinstance(k, Window)
+        ]
+        return jnp.concatenate([self.delays, *widths], axis=-1) if widths else self.delays
+
+    @property
+    def numbers(self) -> tuple[Any, Any, tuple]:
+        return self.coefs, self.delays, self.kernels
+
+    def with_rounding_of(self, other: Any) -> "QuasiPolynomial":
+        return replace(self, rounding=other.rounding)
 
     @property
     def is_matrix(self) -> bool:
@@ -84,7 +133,6 @@ class QuasiPolynomial:
 
     @property
     def is_real(self) -> bool:
-        """Whether the roots come in conjugate pairs."""
         return not np.issubdtype(self.coefs.dtype, np.complexfloating)
 
 
@@ -107,7 +155,7 @@ class Wiring(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Factored:
+class Factored(Form):
     """A product of factors, each made of scalar rows by sums and products as it was written.
 
     Attributes:
@@ -116,8 +164,8 @@ class Factored:
     """
 
     rows: QuasiPolynomial
-    differences: tuple[QuasiPolynomial, ...]
-    wiring: Wiring = field(metadata={"static": True})
+    differences: tuple[QuasiPolynomial, ...] = ()
+    wiring: Wiring = _static(None)
 
     def with_rows(self, rows: QuasiPolynomial) -> "Factored":
         return replace(self, rows=rows)
@@ -127,13 +175,17 @@ class Factored:
         return self.rows.is_real
 
     @property
-    def neutral(self) -> bool:
-        return bool(self.differences)
+    def durations(self) -> Array:
+        return self.rows.durations
+
+    @property
+    def numbers(self) -> tuple[Any, Any, tuple]:
+        return self.rows.numbers
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Analytic:
+class Analytic(Form):
     """Any other function: ``function(s, *arguments)`` is a scalar or a square matrix.
 
     ``function`` is hashable, closes over no tracer, and stays the same across ``System.at``.
@@ -142,9 +194,3 @@ class Analytic:
     arguments: tuple[Array, ...]
     function: Callable[..., jax.Array] = field(metadata={"static": True})
     is_real: bool = _static(False)
-
-    neutral: ClassVar[bool] = False
-    differences: ClassVar[tuple[QuasiPolynomial, ...]] = ()
-
-
-Form = QuasiPolynomial | Factored | Analytic

@@ -12,7 +12,7 @@ import numpy as np
 from tdsjax.model.algebra.delays import Delay
 from tdsjax.model.algebra.determinant import MAX_SIZE
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
-from tdsjax.model.algebra.layout import SINGULAR, Layout, layout_of
+from tdsjax.model.algebra.layout import SINGULAR, AbstractLayout, Layout, layout_of
 from tdsjax.model.algebra.program import probe
 from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.conditioning import HARMLESS_BLUR, blur_of
@@ -25,7 +25,6 @@ from tdsjax.model.factoring.wiring import FactoredLayout
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.errors import TdsError, is_traced
 
-AnyLayout = Layout | FactoredLayout
 _Result = TypeVar("_Result")
 
 _MOST_DEGREE, _MOST_TERMS = 24, 300  # beyond these a product is not worth multiplying out
@@ -56,14 +55,14 @@ class Layouts:
     def __init__(self, value: Terms | Fractions, idle: Sequence[Delay] = ()) -> None:
         """`idle` delays get a row though no term has them."""
         self._value, self._idle = value, idle
-        self._known: dict[Expand, AnyLayout | None] = {}
+        self._known: dict[Expand, AbstractLayout | None] = {}
         self._choices: dict[tuple, Expand] = {}
         self._entries = value.products() if isinstance(value, Fractions) else []
         below = [entry.denominator for entry in self._entries]
         self.is_quotient = any(product.powers for product in below)
         self.poles = sum(max(f.degree, 1) * n for x in below for f, n in x.powers.items())
 
-    def __getitem__(self, expand: Expand) -> AnyLayout | None:
+    def __getitem__(self, expand: Expand) -> AbstractLayout | None:
         if expand not in self._known:
             try:
                 self._known[expand] = _attempted(lambda: self._make(expand))
@@ -87,7 +86,7 @@ class Layouts:
             is_deep = any(entry.degree > 2 for entry in self._entries)
             if not (is_deep and self[Expand.NOTHING]):
                 matrix = self[Expand.ENTRIES]
-                if matrix is None or matrix.shape:
+                if not isinstance(matrix, Layout) or matrix.shape:
                     return Expand.ENTRIES
         return Expand.NOTHING if self[Expand.NOTHING] else Expand.ALL
 
@@ -157,7 +156,7 @@ class Layouts:
     def _is_large_matrix(self) -> bool:
         return max(self._value.shape, default=0) > MAX_SIZE and not self.is_quotient
 
-    def _make(self, expand: Expand) -> AnyLayout | None:
+    def _make(self, expand: Expand) -> AbstractLayout | None:
         value = self._value
         if expand is Expand.NOTHING:
             is_sum = isinstance(value, Terms) and not value.shape

@@ -16,14 +16,14 @@ from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.delays import Delay
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.first_order import rank_of
-from tdsjax.model.algebra.layout import Layout, layout_of
+from tdsjax.model.algebra.layout import AbstractLayout, Layout, layout_of
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.arrays import Fractions
-from tdsjax.model.forms import Analytic, Factored, Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Form
 from tdsjax.model.kernels import kernel_value
-from tdsjax.model.layouts import IDENTICALLY_ZERO, AnyLayout, Expand, Layouts
+from tdsjax.model.layouts import IDENTICALLY_ZERO, Expand, Layouts
 from tdsjax.model.validation import check_values
 from tdsjax.numerics.errors import TdsError, is_traced
 
@@ -100,7 +100,7 @@ class Structure:
             return "Check the numbers; look for a division by zero or the root of a negative value."
         return NO_EQUILIBRIUM
 
-    def layout(self, expand: Expand | None = None) -> AnyLayout | None:
+    def layout(self, expand: Expand | None = None) -> AbstractLayout | None:
         """By default the one that is quickest to compute with; None for an `Analytic` form."""
         return self.layouts[expand or self.layouts.usual] if self.layouts else None
 
@@ -139,10 +139,10 @@ class Structure:
             return Analytic(tuple(inputs), self.function, self.is_real)
         return self._checked(layout, inputs)
 
-    def _checked(self, layout: AnyLayout, inputs: Sequence[Any]) -> QuasiPolynomial | Factored:
+    def _checked(self, layout: AbstractLayout, inputs: Sequence[Any]) -> Any:
         form = layout.form(inputs)
-        rows = form.rows
-        check_values(rows.coefs, rows.delays, rows.kernels, layout.is_shifted, self.nan_advice)
+        coefs, delays, kernels = form.numbers
+        check_values(coefs, delays, kernels, layout.is_shifted, self.nan_advice)
         return form
 
 

@@ -5,12 +5,14 @@ vectorises polynomials, ``exp`` and ``sqrt``.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 EPSILON = 2.0**-52
+TINY = 1e-290  # keeps a divisor off zero, and leaves room to multiply by its inverse
 
 # pi in three parts, the first two short enough that their products with an integer are exact.
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
@@ -55,3 +57,13 @@ def cexp(z: jax.Array) -> jax.Array:
 def modulus(z: jax.Array) -> jax.Array:
     """|z|, for values whose square neither overflows nor underflows."""
     return jnp.sqrt(z.real * z.real + z.imag * z.imag)
+
+
+def cross(first: Any, second: Any) -> Any:
+    """The cross product of complex numbers as plane vectors."""
+    return first.real * second.imag - first.imag * second.real
+
+
+def rough(z: jax.Array) -> jax.Array:
+    """|Re z| + |Im z|, which is between |z| and 1.42 |z|, and cannot overflow on the way."""
+    return jnp.abs(z.real) + jnp.abs(z.imag)

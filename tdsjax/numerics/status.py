@@ -34,7 +34,13 @@ class Status(IntEnum):
     )
     NEGATIVE_DELAY = 6, "A delay is negative. Keep to values at which it is not."
     INVALID = 7, "A value is NaN, infinite or a negative delay. Check the parameters."
-    OVERFLOW = 8, "The function overflows or has no bound there. Move the line to the right."
+    OVERFLOW = (
+        8,
+        (
+            "The function overflows or has no bound there. Move the line to the right, or start "
+            "where the coefficient of the highest power of s is not zero."
+        ),
+    )
     STEP_LIMIT = (
         9,
         "The line has too many roots near it to be followed. Shorten the delays or the range, or "

@@ -1,11 +1,8 @@
 """The rightmost root: found by Newton's method, and shown to be rightmost by a count.
 
-Each round polishes the hints of the last sweep, then sweeps a line just right of the best root. A
-count of zero ends the search. Where no root is in sight, the line is moved by bisection.
-
-An evaluator may offer more than ``Evaluator`` asks: ``line_radius(sigma)``, where a sweep can end,
-which its ``sweep`` then takes back; ``chain_turns()``, what a sweep towards a neutral chain may
-cost; and ``leftmost()``, a line with no root to its left.
+Each round polishes the hints of the last count, then counts a line just right of the best root. A
+count of zero ends the search. Where no root is in sight, the line is moved by bisection. Once a
+line has met rounding noise, the root may be anywhere in a blur, so one left of it must pass too.
 """
 
 from collections.abc import Callable
@@ -18,18 +15,17 @@ from jax import lax
 from tdsjax.model.forms import Form
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED, is_traced
-from tdsjax.spectrum.count import branch_point, is_valid, rate_from, tolerated_blur
-from tdsjax.spectrum.evaluators.interface import Evaluator
+from tdsjax.numerics.status import Status
+from tdsjax.spectrum.count import is_valid, rate_from
+from tdsjax.spectrum.evaluators.interface import CHEAP_TURNS, Evaluator
 from tdsjax.spectrum.evaluators.registry import evaluator_of
-from tdsjax.spectrum.evaluators.scalar import with_stacked_rows
 
 MAX_ROUNDS = 120
 
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
 _SHARP_GAP = 3e-5  # a root that rounding blurs by more than this share is not certified
-_USELESS_GAP = 1e-2
-_CHEAP_TURNS = 200.0  # radius * delay of a sweep that is always affordable
-_NEAR_CHAIN = 0.5  # distance * delay within which the chain decides the cost of a sweep
+_USELESS_GAP = 1e-2  # and by more than this, not given at all
+_NEAR_CHAIN = 0.5  # distance * delay within which the chain decides the cost of a count
 _CHAIN_GAP = 1e-7  # between a chain and the line that certifies it, relative to its own scale
 _CHAIN_TOLERANCE = 1e-6  # the same where that line is not affordable
 
@@ -38,42 +34,52 @@ class Rightmost(NamedTuple):
     """The root of largest real part."""
 
     root: jax.Array  # NaN if none was found; at infinite frequency for a neutral chain
-    certified: jax.Array
+    status: jax.Array
     error: jax.Array  # no root lies further right of it than this
+
+    @property
+    def certified(self) -> jax.Array:
+        return self.status == Status.DONE.value
+
+
+class _Line(NamedTuple):
+    sigma: jax.Array
+    radius: jax.Array
+    is_dear: jax.Array
+    passes: jax.Array
 
 
 class _Search(NamedTuple):
     root: jax.Array  # the best root so far
     hints: jax.Array
-    low: jax.Array  # a line with roots to its right, or one that could not be swept
+    low: jax.Array  # a line with roots to its right, or one that could not be counted
     high: jax.Array  # a line with none
-    radius: jax.Array  # of the sweep along that line
+    radius: jax.Array  # of the count along that line
     widening: jax.Array  # of the gap, past the blur of a multiple root
     stride: jax.Array
     failures: jax.Array
     rounds: jax.Array
-    is_spent: jax.Array  # no closer sweep towards a chain is worth its cost
+    is_spent: jax.Array  # no closer count towards a chain is worth its cost
+    is_doubted: jax.Array  # a line was blocked, and none has since passed left of the root
     finished: jax.Array
 
 
 def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost:
-    """Search from ``guess`` (NaN for none), with at most ``max_rounds`` sweeps."""
+    """Search from ``guess`` (NaN for none), with at most ``max_rounds`` counts."""
     valid = is_valid(form)
     max_rounds = jnp.where(valid, max_rounds, 0)
-    evaluator = with_stacked_rows(evaluator_of(form))
+    evaluator = evaluator_of(form).for_searches()
     floor, delay = evaluator.floor(), evaluator.longest_delay()
-    has_chain = floor > branch_point(evaluator)
+    has_chain = floor > evaluator.singularity()
     home = jnp.where(has_chain, jnp.maximum(floor + 0.05 / delay, 0.0), jnp.maximum(floor, 0.0))
-    home_radius = evaluator.radius(home)
+    home_radius = evaluator.root_radius(home)
     rate = rate_from(home_radius, delay)
-    line_radius = getattr(evaluator, "line_radius", None)
-    leftmost = getattr(evaluator, "leftmost", lambda: -jnp.inf)()
-    chain_turns = getattr(evaluator, "chain_turns", lambda: _CHEAP_TURNS)()
+    leftmost, chain_turns = evaluator.leftmost(), evaluator.chain_turns()
     chain_rate = jnp.maximum(rate, jnp.where(has_chain, jnp.abs(floor), 0.0))
     beside_chain = jnp.where(has_chain, floor + _CHAIN_GAP * chain_rate, floor)
 
     def is_chain_bound(root: jax.Array, state: _Search) -> jax.Array:
-        """Whether it is the chain that keeps the sweeps from coming closer to the best root."""
+        """Whether it is the chain that keeps the counts from coming closer to the best root."""
         distance = state.high - floor
         is_near = jnp.maximum(root.real, state.low) < floor + distance / 16
         is_near &= distance * delay < 0.02
@@ -91,42 +97,51 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
         gap = gap_beside(root, widening)
         target = jnp.maximum(root.real, beside_chain) + gap
         aims = (target > state.low) & ((state.rounds > 0) | (root.real > floor) | ~has_chain)
-        # The hints of the last sweep towards a chain may still have led to a root beyond it.
+        # The hints of the last count towards a chain may still have led to a root beyond it.
         stops = state.is_spent & is_chain_bound(root, state)
+        behind = jnp.maximum(root.real, state.low) - gap
+        is_closed = (state.high <= target) | (state.high - state.low <= gap)
+        checks = state.is_doubted & is_closed & (behind > beside_chain)
+        sigma = jnp.where(checks, behind, jnp.where(aims, target, _exploring_line(state, home)))
         anchor = jnp.where(state.high < jnp.inf, state.high, home)
         nears_chain = has_chain & ((anchor - floor) * delay < _NEAR_CHAIN)
-        turns = jnp.where(nears_chain, chain_turns, _CHEAP_TURNS)
+        turns = jnp.where(nears_chain, chain_turns, CHEAP_TURNS)
         sigma, radius = _affordable(
-            line_radius or evaluator.radius,
-            jnp.where(stops, jnp.nan, jnp.where(aims, target, _exploring_line(state, home))),
+            evaluator.line_radius,
+            jnp.where(stops, jnp.nan, sigma),
             anchor,
             jnp.where(nears_chain, 12, 4) * state.radius + turns / delay,
             nears_chain,
         )
-        sweep = evaluator.sweep(sigma, *([radius] if line_radius else []))
-        failed = (sweep.count == UNDECIDED) & ~sweep.blocked & ~stops
-        is_low = (sweep.count > 0) | failed | (sweep.blocked & ~aims)
-        low = jnp.where(is_low, sigma - jnp.where(sweep.blocked, gap, 0.0), state.low)
-        high = jnp.where(sweep.count == 0, jnp.minimum(sigma, state.high), state.high)
-        is_rootless = (sweep.count == 0) & (floor == -jnp.inf)
+        line = evaluator.count_line(sigma, radius)
+        is_blocked = line.status == Status.ON_ROOT
+        failed = (line.number == UNDECIDED) & ~is_blocked & ~stops
+        is_low = (line.number > 0) | failed | (is_blocked & ~aims)
+        low = jnp.where(is_low & ~checks, sigma - jnp.where(is_blocked, gap, 0.0), state.low)
+        high = jnp.where(line.number == 0, jnp.minimum(sigma, state.high), state.high)
+        is_rootless = (line.number == 0) & (floor == -jnp.inf)
         is_rootless &= (radius == 0) & (sigma <= 0) | (sigma < leftmost)
         high = jnp.where(is_rootless, -jnp.inf, high)
         is_spent = (radius * delay > chain_turns / 2) | (
             high - floor <= _CHAIN_TOLERANCE * chain_rate
         )
         failures = state.failures + failed
+        is_doubted = is_blocked | state.is_doubted & ~checks
+        is_closed = (high <= target) | (high - low <= gap)
+        is_doubted &= ~is_closed | (jnp.maximum(root.real, low) - gap > beside_chain)
         return _Search(
             root,
-            sweep.hints,
+            line.hints,
             low,
             high,
             jnp.where(high < state.high, radius, state.radius),
-            jnp.where(sweep.blocked, 16 * widening, widening),
+            jnp.where(is_blocked, 16 * widening, widening),
             jnp.where(aims | (state.rounds == 0), state.stride, 2 * state.stride),
             failures,
             state.rounds + 1,
-            is_spent & (sweep.count == 0) | failed,
-            (high <= target) | (high - low <= gap) | stops | (failures > 2),
+            is_spent & (line.number == 0) | failed,
+            is_doubted & ~stops,
+            is_closed & ~is_doubted | stops | (failures > 2) | (_GAP * widening > _USELESS_GAP),
         )
 
     infinity = jnp.full((), jnp.inf)
@@ -142,6 +157,7 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
         jnp.zeros((), int),
         jnp.zeros((), int),
         jnp.array(False),
+        jnp.array(False),
         ~(floor < jnp.inf),
     )
     end = lax.while_loop(lambda s: ~s.finished & (s.rounds < max_rounds), one_round, start)
@@ -155,22 +171,30 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
     error = jnp.where(end.high > root.real, end.high - root.real, 0.0)
     on_chain = is_chain_bound(end.root, end)
     allowed = 2 * gap + jnp.where(on_chain, _CHAIN_TOLERANCE * chain_rate, 0.0)
-    found = (error <= allowed) & ~jnp.isnan(floor)
+    found = (error <= allowed) & ~jnp.isnan(floor) & ~end.is_doubted
     # A search that was cut short passes its best root on; one that failed has no answer.
     is_sign_known = (root.real >= 0) | (end.high <= 0)
     is_usable = found | on_chain & is_sign_known | (end.rounds < MAX_ROUNDS) & ~end.finished
     # The line was kept away by the blur of a cluster, in which the root may lie anywhere.
     blur = _GAP * end.widening
-    is_blurred = (blur > _USELESS_GAP) | (blur > 16 * tolerated_blur(form)) & (
+    is_blurred = (blur > _USELESS_GAP) | (blur > 16 * evaluator.tolerated_blur(form)) & (
         jnp.abs(root.real) <= 2 * gap
     )
-    found &= valid & ~is_blurred & (blur <= _SHARP_GAP)
     root = jnp.where(is_usable & valid & ~is_blurred, root, jnp.nan)
-    if evaluator.is_real:
+    if form.is_real:
         is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)
         root = lax.complex(root.real, jnp.where(is_on_axis, 0.0, jnp.abs(root.imag)))
     is_bound = ~has_chain & (floor > -jnp.inf) & (root.real <= floor)  # a singularity, not a root
-    return Rightmost(root, found & ~is_bound & evaluator.certifies, error)
+    causes = {
+        Status.INVALID: ~valid,
+        Status.BLURRED: is_blurred | (blur > _SHARP_GAP),
+        Status.UNBOUNDED: is_bound,
+        Status.NEAR_CHAIN: ~found & has_chain,
+        Status.STEP_LIMIT: ~found,
+    }
+    done = Status.DONE if evaluator.certifies else Status.SAMPLED
+    status = jnp.select(list(causes.values()), list(map(int, causes)), int(done))
+    return Rightmost(root, status.astype(jnp.int8), error)
 
 
 def _best_root(evaluator: Evaluator, known: jax.Array, hints: jax.Array) -> jax.Array:
@@ -197,17 +221,18 @@ def _affordable(
 ) -> tuple[jax.Array, jax.Array]:
     """Pull a line towards ``anchor`` until its radius is within the limit; also returns that."""
 
-    def pull(state: tuple) -> tuple:
-        line, _, _, passes = state
-        share = jnp.where(nears_chain & (passes == 1), 1 / 8, 1 / 2)
-        line = jnp.where(passes == 0, line, line + share * (anchor - line))
+    def pull(last: _Line) -> _Line:
+        share = jnp.where(nears_chain & (last.passes == 1), 1 / 8, 1 / 2)
+        line = jnp.where(last.passes == 0, last.sigma, last.sigma + share * (anchor - last.sigma))
         radius = radius_at(line)
         # Near a chain the radius jumps, and a fixed limit would hold the line at the jump.
-        is_within = radius <= limit * jnp.where(nears_chain, jnp.maximum(passes, 1) ** 2, 1)
-        return line, radius, ~(is_within & (radius < jnp.inf)) & (line < anchor), passes + 1
+        is_within = radius <= limit * jnp.where(nears_chain, jnp.maximum(last.passes, 1) ** 2, 1)
+        return _Line(
+            line, radius, ~(is_within & (radius < jnp.inf)) & (line < anchor), last.passes + 1
+        )
 
-    start = (sigma, jnp.zeros(()), jnp.array(True), 0)
-    return lax.while_loop(lambda state: state[2] & (state[3] < 200), pull, start)[:2]
+    start = _Line(sigma, jnp.zeros(()), jnp.array(True), jnp.zeros((), int))
+    return lax.while_loop(lambda line: line.is_dear & (line.passes < 200), pull, start)[:2]
 
 
 def rightmost(form: Form, guess: Any = complex("nan")) -> Rightmost:
@@ -246,5 +271,5 @@ def _moved(form: Form, root: jax.Array) -> jax.Array:
     evaluator = evaluator_of(form)
     floor = evaluator.floor()
     is_root = jnp.isfinite(root) & (root.real > floor)
-    followed = evaluator.follow(jnp.where(is_root, root, 1.0 + 1.0j))
+    followed = evaluator.differentiable_root(jnp.where(is_root, root, 1.0 + 1.0j))
     return jnp.where(is_root, followed, jnp.where(jnp.isfinite(floor), floor, 0.0))

@@ -33,7 +33,9 @@ def continue_roots(start: Form, stop: Form, roots: jax.Array, max_steps: int = 4
         def velocity(share: Any, parts: Any, _: Any) -> jax.Array:
             s = unit * lax.complex(parts[0], parts[1])
             form = jax.tree.map(lambda first, step: first + share * step, start, change)
-            slope = jax.jvp(lambda form: evaluator_of(form).follow(s), (form,), (change,))[1]
+            slope = jax.jvp(
+                lambda form: evaluator_of(form).differentiable_root(s), (form,), (change,)
+            )[1]
             return jnp.where(is_given, jnp.stack([slope.real, slope.imag]) / unit, 0.0)
 
         solution = diffrax.diffeqsolve(

@@ -6,28 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.model.forms import Analytic, Form, QuasiPolynomial
+from tdsjax.model.forms import Form
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.interface import Evaluator
-from tdsjax.spectrum.evaluators.registry import evaluator_of
-from tdsjax.spectrum.evaluators.scalar import with_stacked_rows
+from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of
 
-_FIRST_NUDGE = 1e-14
+# A line that meets a root is moved right, by ever larger shares of the root's size.
+_FIRST_NUDGE = 1e-14  # about the rounding error of a simple root
 _NUDGE_GROWTH = 10.0
-_MOST_NUDGES = 9
-
-# A root that rounding blurs across a line by no more than this share of its size is on the line.
-_OWN_BLUR = 2e-6  # that of a double root, which no evaluation of the function can avoid
-_EXPANDED_BLUR = 2e-9  # where multiplying out may be to blame, that of a simple root
+_MOST_NUDGES = 9  # which reach past the blur of a double root
+_ON_CHAIN = 1e-12  # of the natural rate: the error of the essential abscissa
 
 
 class Count(NamedTuple):
     """The roots right of a line."""
 
     number: jax.Array  # int32, INFINITE or UNDECIDED
-    on_line: jax.Array  # a root or a chain lies on the line, to within rounding
+    status: jax.Array
     certified: jax.Array
+
+    @property
+    def on_line(self) -> jax.Array:
+        """Whether a root or a chain lies on the line, to within rounding."""
+        return (self.status == Status.ON_ROOT.value) | (self.status == Status.ON_CHAIN.value)
 
     @property
     def is_stable(self) -> jax.Array:
@@ -37,37 +40,18 @@ class Count(NamedTuple):
 class _Attempt(NamedTuple):
     nudge: jax.Array  # of the next line to try
     number: jax.Array
-    is_blocked: jax.Array
+    status: jax.Array
     size: jax.Array  # of the root that was met
     tries: jax.Array
 
 
 def is_valid(form: Form) -> jax.Array:
-    """Whether the values, which may be traced and so unchecked, describe a delay system."""
-    valid = jnp.array(True)
-    if not isinstance(form, Analytic):
-        valid = jnp.isfinite(form.rows.coefs).all() & (form.rows.delays >= 0).all()
-        valid &= jnp.isfinite(form.rows.delays).all()
-    for leaf in jax.tree.leaves(form.arguments if isinstance(form, Analytic) else form):
-        valid &= ~jnp.isnan(leaf).any()
-    return valid
-
-
-def tolerated_blur(form: Form) -> float:
-    """How far, relative to its size, a root may be blurred across a line that it is on."""
-    is_expanded = isinstance(form, QuasiPolynomial) and form.rounding is not None
-    return _EXPANDED_BLUR if is_expanded else _OWN_BLUR
-
-
-def branch_point(evaluator: Evaluator) -> jax.Array:
-    """The rightmost point of a branch cut, or -inf."""
-    branch = getattr(evaluator, "branch", None)
-    return jnp.full((), -jnp.inf) if branch is None else branch()
+    return kind_of(form).is_valid(form)
 
 
 def natural_rate(evaluator: Evaluator, sigma: jax.Array) -> jax.Array:
     """A distance in the s-plane over which the function changes, in the system's own units."""
-    return rate_from(evaluator.radius(sigma), evaluator.longest_delay())
+    return rate_from(evaluator.root_radius(sigma), evaluator.longest_delay())
 
 
 def rate_from(radius: jax.Array, delay: jax.Array) -> jax.Array:
@@ -80,26 +64,37 @@ def rate_from(radius: jax.Array, delay: jax.Array) -> jax.Array:
 def count_right_of(form: Form, sigma: jax.Array | float) -> Count:
     """Count the roots with Re s > sigma. A root within rounding of the line is not counted."""
     form, sigma = lax.stop_gradient((form, jnp.asarray(sigma, float)))
-    evaluator = with_stacked_rows(evaluator_of(form))
+    evaluator = evaluator_of(form).for_searches()
     floor, rate = evaluator.floor(), natural_rate(evaluator, sigma)
-    valid = is_valid(form) & jnp.isfinite(sigma) & (sigma >= branch_point(evaluator))
-    has_chain = floor > branch_point(evaluator)
-    chain_right = valid & has_chain & (floor > sigma + 1e-12 * rate)
-    chain_on_line = has_chain & ~chain_right & (floor >= sigma - 1e-12 * rate)
+    valid = is_valid(form) & jnp.isfinite(sigma) & (sigma >= evaluator.singularity())
+    has_chain = valid & (floor > evaluator.singularity())
+    chain_right = has_chain & (floor > sigma + _ON_CHAIN * rate)
+    meets_chain = has_chain & (floor >= sigma - _ON_CHAIN * rate)
 
     def attempt(state: _Attempt) -> _Attempt:
-        sweep = evaluator.sweep(sigma + state.nudge)
-        size = jnp.where(sweep.blocked, jnp.abs(sweep.hints[1]), state.size)
+        line = evaluator.count_line(sigma + state.nudge)
+        is_blocked = line.status == Status.ON_ROOT
+        size = jnp.where(is_blocked, jnp.abs(line.hints[1]), state.size)
         least = _FIRST_NUDGE * jnp.maximum(jnp.where(size < 1e3 * rate, size, 0.0), rate)
         nudge = jnp.maximum(_NUDGE_GROWTH * state.nudge, jnp.maximum(least, 1e-15 * jnp.abs(sigma)))
-        nudge = jnp.where(sweep.blocked, nudge, state.nudge)
-        return _Attempt(nudge, sweep.count, sweep.blocked, size, state.tries + 1)
+        nudge = jnp.where(is_blocked, nudge, state.nudge)
+        return _Attempt(nudge, line.number, line.status.astype(float), size, state.tries + 1)
 
-    zero, is_wanted = jnp.zeros(()), valid & ~chain_right & ~chain_on_line
-    start = _Attempt(zero, jnp.int32(UNDECIDED), is_wanted, zero, jnp.int32(0))
-    end = lax.while_loop(lambda x: x.is_blocked & (x.tries <= _MOST_NUDGES), attempt, start)
+    def is_open(state: _Attempt) -> jax.Array:
+        return (state.status == Status.ON_ROOT) & (state.tries <= _MOST_NUDGES)
+
+    zero = jnp.zeros(())
+    status = jnp.where(valid, zero + Status.ON_ROOT, Status.INVALID)
+    status = jnp.where(meets_chain, jnp.where(chain_right, Status.DONE, Status.ON_CHAIN), status)
+    number = jnp.where(chain_right, jnp.int32(INFINITE), UNDECIDED)
+    end = lax.while_loop(is_open, attempt, _Attempt(zero, number, status, zero, jnp.int32(0)))
+
     scale = jnp.where(end.size > 30 * end.nudge, end.size, rate)  # a root at 0 has no size
-    is_sharp = ~end.is_blocked & ((end.nudge <= tolerated_blur(form) * scale) | (end.tries <= 2))
-    number = jnp.where(chain_right, jnp.int32(INFINITE), jnp.where(is_sharp, end.number, UNDECIDED))
-    certified = (number != UNDECIDED) & evaluator.certifies
-    return Count(number, (end.tries > 1) & is_sharp | chain_on_line, certified)
+    is_near = (end.nudge <= evaluator.tolerated_blur(form) * scale) | (end.tries <= 2)
+    is_blurred = (end.status == Status.ON_ROOT) | ~is_near
+    number = jnp.where(is_blurred, UNDECIDED, end.number)
+    status = jnp.where(
+        is_blurred, Status.BLURRED, jnp.where(end.tries > 1, Status.ON_ROOT, end.status)
+    )
+    status = jnp.where((status == Status.DONE) & (not evaluator.certifies), Status.SAMPLED, status)
+    return Count(number, status.astype(jnp.int8), (number != UNDECIDED) & evaluator.certifies)

@@ -6,25 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.model.forms import Analytic, Factored, Form
+from tdsjax.model.forms import Factored, Form, QuasiPolynomial
 from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import rightmost
 from tdsjax.spectrum.count import Count, count_right_of
-from tdsjax.spectrum.evaluators.distributed.beyond import as_analytic, is_at_lag
-from tdsjax.spectrum.evaluators.sampled.measured import prepared
-from tdsjax.spectrum.singularities import check_region
-
-_NO_BOUNDS = (
-    "The function is not a quasi-polynomial with an invertible leading coefficient, so its roots "
-    "were sought by sampling and one may have been missed. Distributed delays are certified if "
-    "written with tds.uniform_kernel, tds.exponential_kernel or tds.gamma_kernel."
-)
-_BLUR = (
-    "Rounding blurs roots that are close together in a sum of terms; write such a function as a "
-    "product of factors, or as a matrix."
-)
+from tdsjax.spectrum.evaluators.registry import kind_of, prepared
+from tdsjax.spectrum.evaluators.sampled.beyond import as_analytic, is_at_lag
 
 
 def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
@@ -47,26 +37,27 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
 
         if is_traced(form) and isinstance(form, Factored):  # traced values cannot choose its ties
             form = form_of(as_system(system), expand=Expand.ALL)
-        found = rightmost(form) if isinstance(form, Analytic) else nominal_rightmost(form)
+        found = (
+            nominal_rightmost(form)
+            if isinstance(form, QuasiPolynomial | Factored)
+            else rightmost(form)
+        )
     else:
         found = rightmost(form)
     abscissa = found.root.real
-    if not is_traced(found.certified) and not found.certified and is_at_lag(form, abscissa):
+    if is_traced(found.status) or found.certified:
+        return abscissa
+    if is_at_lag(form, abscissa):
         return _beyond_lag(form, abscissa)
-    if not is_traced(found) and not found.certified:
+    if not is_traced(found):
+        status, outcome = Status(int(found.status)), ""
         if math.isnan(abscissa):
-            warn_uncertified(
-                f"The search for the rightmost root failed; the abscissa is NaN. {_BLUR}"
-            )
-        elif isinstance(form, Analytic):
-            warn_uncertified(_NO_BOUNDS)
-        elif form.neutral:
-            warn_uncertified(
-                "The abscissa is at or near that of a neutral chain. Roots of very high frequency "
-                f"may lie up to {float(found.error):.1e} right of it."
-            )
+            outcome = "The search for the rightmost root failed; the abscissa is NaN. "
+        elif not kind_of(form).certifies:
+            status = Status.SAMPLED
         else:
-            warn_uncertified(f"The abscissa may be off by {float(found.error):.1e}. {_BLUR}")
+            outcome = f"The abscissa may be off by {float(found.error):.1e}. "
+        warn_uncertified(outcome + status.message)
     return abscissa
 
 
@@ -103,7 +94,7 @@ def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
         raise TdsError(f"right_of is {right_of}. Give a finite number.")
     count = _count(system, right_of)
     if not is_traced(count) and count.number == UNDECIDED and count.on_line:
-        warn_uncertified("Roots accumulate on the line, so the count is UNDECIDED.")
+        warn_uncertified(f"The count is UNDECIDED. {Status(int(count.status)).message}")
     return count.number
 
 
@@ -121,7 +112,7 @@ def is_stable(system: System) -> jax.Array:
 def _checked_form(system: System, sigma: Any) -> Form:
     form = prepared(form_of(as_system(system)))
     if not is_traced((form, sigma)):
-        check_region(form, (float(sigma), math.inf, -math.inf, math.inf))
+        kind_of(form).check_region(form, (float(sigma), math.inf, -math.inf, math.inf))
     return form
 
 
@@ -131,10 +122,8 @@ def _count(system: System, sigma: Any) -> Count:
     )
     if not is_traced(count) and not count.certified:
         if count.number != UNDECIDED:
-            warn_uncertified(_NO_BOUNDS)
+            warn_uncertified(Status.SAMPLED.message)
         elif not count.on_line:
-            warn_uncertified(
-                "The count is UNDECIDED: the line has too many roots near it to be followed. "
-                + _BLUR
-            )
+            cause = Status(int(count.status)).message or Status.STEP_LIMIT.message
+            warn_uncertified(f"The count is UNDECIDED. {cause}")
     return count

@@ -13,7 +13,7 @@ import tdsjax as tds
 from tdsjax import examples
 from tdsjax.charts import block, sweep
 from tdsjax.charts.pointwise import Nodes
-from tdsjax.charts.tiles import tiled_roots
+from tdsjax.charts.tiles.chart import certified_tiles
 
 # [i, j, abscissa, unstable roots] on 2000 x 2000 grids, by Chebyshev collocation and Newton.
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "chart_nodes.json").read_text())
@@ -141,7 +141,7 @@ def test_a_root_that_stays_at_zero_is_never_stable():
 def test_tiles_alone_certify_a_slow_real_root():
     plant = tds.system("s^2 + 2 s + 1 + (13 s + 0.1) exp(-0.11 s) + k exp(-s tau)")
     nodes = Nodes(plant, {"k": np.linspace(-1, 1, 100), "tau": np.linspace(0, 0.8, 100)})
-    roots = tiled_roots(nodes.tables, nodes.shape)[0]
+    roots = certified_tiles(nodes.tables, counting=False).rightmost()[0]
     assert not np.isnan(roots).any()
     expected = collocation_roots([[1, 2, 1], [0.1, 13, 0], [-1, 0, 0]], [0, 0.11, 0.8])[0]
     assert roots[0, -1] == pytest.approx(expected, abs=1e-10)

@@ -7,9 +7,10 @@ import pytest
 
 import tdsjax as tds
 from tdsjax.model.enclosure import is_enclosed
+from tdsjax.model.grids import check_grid
 from tdsjax.model.layouts import Expand
 from tdsjax.model.system import form_of
-from tdsjax.model.tables import check_grid, tabulate
+from tdsjax.model.tables import tabulate
 
 
 def blood_cells(x, delayed, beta=0.2, gamma=0.1, n=10, tau=17.0):
@@ -35,7 +36,7 @@ def test_mackey_glass_at_its_defaults(mackey_glass):
 def test_the_equilibrium_stays_on_its_branch_far_from_the_guess(mackey_glass):
     beta = np.geomspace(0.1001, 50, 30)
     tables = tabulate(mackey_glass, {"beta": beta, "tau": np.array([1.0, 2.0])})
-    np.testing.assert_allclose(tables.coefs[1][0], delayed_gain(beta)[:, None], rtol=1e-10)
+    np.testing.assert_allclose(tables.form.coefs[1][0], delayed_gain(beta)[:, None], rtol=1e-10)
     assert tds.equilibrium(mackey_glass.at(beta=5.0)) == pytest.approx(49**0.1)
     assert is_enclosed(mackey_glass, ["tau"])
 

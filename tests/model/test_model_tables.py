@@ -7,30 +7,31 @@ import pytest
 import scipy.special
 
 import tdsjax as tds
+from tdsjax.model.grids import check_grid
 from tdsjax.model.layouts import Expand
-from tdsjax.model.tables import check_grid, tabulate
+from tdsjax.model.tables import tabulate
 
 a, b = np.linspace(0, 1, 3), np.array([0.5, 0.7, 2.0, 3.0])
 
 
 def test_an_entry_has_only_the_axes_that_it_depends_on():
     tables = tabulate(tds.system("s + a^2 exp(-s (b + c))", c=1.0), {"b": b, "a": a})
-    np.testing.assert_array_equal(tables.coefs[1][0], a[None] ** 2, strict=True)
-    np.testing.assert_array_equal(tables.delays[1], b[:, None] + 1, strict=True)
-    assert tables.coefs[0][1].shape == (1, 1)
+    np.testing.assert_array_equal(tables.form.coefs[1][0], a[None] ** 2, strict=True)
+    np.testing.assert_array_equal(tables.form.delays[1], b[:, None] + 1, strict=True)
+    assert tables.form.coefs[0][1].shape == (1, 1)
 
 
 def test_a_matrix_is_expanded_unless_asked_otherwise():
     plant = tds.system(lambda s, a, b: jnp.array([[s, -b], [a * jnp.exp(-s), s]]))
-    np.testing.assert_allclose(tabulate(plant, {"a": a, "b": b}).coefs[1][0], np.outer(a, b))
-    delayed = tabulate(plant, {"a": a, "b": b}, expand=Expand.ENTRIES).coefs[1][0]
+    np.testing.assert_allclose(tabulate(plant, {"a": a, "b": b}).form.coefs[1][0], np.outer(a, b))
+    delayed = tabulate(plant, {"a": a, "b": b}, expand=Expand.ENTRIES).form.coefs[1][0]
     np.testing.assert_array_equal(delayed, a.reshape(3, 1, 1, 1) * [[0, 0], [1, 0]], strict=True)
 
 
 def test_a_coefficient_that_only_jax_can_compute():
     plant = tds.system(lambda s, a, b: s + jax.scipy.special.erf(a * b) * jnp.exp(-s))
     long = np.linspace(0, 1, 5000)
-    found = tabulate(plant, {"a": long, "b": b}).coefs[1][0]
+    found = tabulate(plant, {"a": long, "b": b}).form.coefs[1][0]
     np.testing.assert_allclose(found, scipy.special.erf(np.outer(long, b)))
 
 
@@ -80,5 +81,5 @@ def test_faults_along_different_axes_of_a_large_grid_are_counted_once():
 def test_a_bad_entry_is_replaced_by_the_nearest_good_one():
     tables = tabulate(tds.system("s + exp(-s (b - 2.5 a)) / a"), {"a": a, "b": b})
     np.testing.assert_array_equal(tables.invalid, [[1, 1, 1, 1], [1, 1, 0, 0], [1, 1, 1, 0]])
-    np.testing.assert_array_equal(tables.coefs[1][0], [[2], [2], [1]])
-    np.testing.assert_array_equal(tables.delays[1], [b, [0.75, 0.75, 0.75, 1.75], [0.5] * 4])
+    np.testing.assert_array_equal(tables.form.coefs[1][0], [[2], [2], [1]])
+    np.testing.assert_array_equal(tables.form.delays[1], [b, [0.75, 0.75, 0.75, 1.75], [0.5] * 4])

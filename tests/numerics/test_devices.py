@@ -14,6 +14,7 @@ import tdsjax as tds
 from tdsjax import examples
 from tdsjax.charts import pointwise
 from tdsjax.charts.tiles import compiled
+from tdsjax.charts.tiles.seeds import carried
 from tdsjax.model.system import form_of
 from tdsjax.numerics import batching, elementary
 
@@ -48,26 +49,24 @@ def run(script, folder, **settings):
 
 
 def hot_kernels():
-    shape, entries = (
-        compiled.Shape(2, 2, True, False),
-        compiled.Entries(np.ones(6), np.ones(6, int)),
-    )
+    numbers = compiled.Numbers(*[form_of(tds.system("s + exp(-s)"))] * 2)
     pair, lane, chords = np.ones((2, 8)), np.ones(8), np.ones((8, 8))
-    cells = ((chords, chords), chords + 0j, lane + 0j, lane)
-    yield "discs", lambda: compiled.discs(shape, (pair, pair, lane + 0j), entries)
-    yield "lines", lambda: compiled.lines(shape, (pair, pair, lane, chords, chords), entries)
-    yield "nodes", lambda: compiled.nodes(shape, cells, entries, True)
+    leaves = ((chords, chords), chords + 0j, lane + 0j, lane)
+    yield "discs", lambda: compiled._discs((pair, pair, lane + 0j), numbers)
+    yield "counts", lambda: compiled._counts((pair, pair, lane, (chords, chords)), numbers)
+    yield "steps", lambda: compiled._steps(leaves, numbers, True)
     plants = {
         "scalar": lambda: examples.two_delays.system,
         "neutral": lambda: examples.pekar_neutral.system,
         "distributed": lambda: examples.distributed_exact.system,
+        "factored": lambda: tds.system("(s + 1)^30 + exp(-s)"),
         "matrix": lambda: tds.state_space([-np.eye(6), np.ones((6, 6))], [0, 1]),
     }
 
     def forms(kind):
         return jax.tree.map(lambda x: np.stack([x] * 8), form_of(plants[kind]()))
 
-    yield "carried", lambda: compiled.carried((forms("scalar"), forms("scalar"), chords + 0j))
+    yield "carried", lambda: carried((forms("scalar"), forms("scalar"), chords + 0j))
     for kind in plants:
         yield f"{kind} count", lambda kind=kind: pointwise.count_kernel(forms(kind))
         yield (

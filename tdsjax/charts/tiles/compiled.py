@@ -1,124 +1,147 @@
-"""The compiled steps of a tiled chart. A lane is a root, a tile, or a root in a cell."""
+"""The compiled steps of a tiled chart. A lane is a root, a tile, or a root in a leaf."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.bounds.tiles import SETTLED, Disc
+from tdsjax.model.tables import Tables
+from tdsjax.numerics.batching import concurrently, devices, run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.pairs import Pair, choose
-from tdsjax.spectrum.continuation import continue_roots
-from tdsjax.spectrum.evaluators.discs import SETTLED, Family, clear_line, locate
-from tdsjax.spectrum.evaluators.rows import Terms, derivatives, terms_of
+from tdsjax.spectrum.evaluators.cells import TileCount
+from tdsjax.spectrum.evaluators.interface import Evaluator
+from tdsjax.spectrum.evaluators.registry import kind_of
 
-_MAX_CARRYING_STEPS = 12
+SLOTS = 8
+"""The most roots that one tile follows."""
 
+LEAF = 2
+"""The level whose tiles are solved node by node. A tile of level L has 4**L nodes."""
 
-class Shape(NamedTuple):
-    """All that a kernel is compiled for."""
-
-    rows: int
-    powers: int
-    is_real: bool
-    neutral: bool
+_compiled: set[tuple] = set()
 
 
-class Entries(NamedTuple):
-    """A form's numbers: the coefficients, their imaginary parts if any, then the delays."""
+class Numbers(NamedTuple):
+    """See `Tables.split`."""
 
-    fixed: Any  # the value of each entry that is the same at all nodes
-    source: Any  # for the others, their place among a lane's varying values; else -1
-    rounding: Any = None  # the greatest of each coefficient, at any node
-
-
-def form_from(shape: Shape, numbers: Any) -> QuasiPolynomial:
-    """The form whose entries lie along the last dimension of ``numbers``."""
-    size = shape.rows * shape.powers
-    coefs = numbers[..., :size]
-    if not shape.is_real:
-        coefs = coefs + 1j * numbers[..., size : 2 * size]
-    coefs = coefs.reshape(*numbers.shape[:-1], shape.rows, shape.powers)
-    return QuasiPolynomial(coefs, numbers[..., -shape.rows :], neutral=shape.neutral)
+    fixed: Any
+    places: Any
 
 
-def _terms(shape: Shape, fixed: jax.Array, source: jax.Array, varying: jax.Array) -> Terms:
-    """The terms of every lane, with the lanes along the last dimension."""
+class Kernels:
+    """The evaluator's methods for tiles, over lanes that hold only the numbers that vary."""
 
-    def entry(value: jax.Array, place: jax.Array) -> jax.Array:
-        row = varying[jnp.maximum(place, 0).astype(jnp.int32)]
-        return jnp.where(place[..., None] < 0, value[..., None], row)
-
-    return jax.tree.map(entry, *(terms_of(form_from(shape, x)) for x in (fixed, source)))
-
-
-def _families(shape: Shape, entries: Entries, centre: jax.Array, spread: jax.Array) -> Family:
-    terms = _terms(shape, entries.fixed, entries.source, centre)
-    if entries.rounding is not None:
-        errors = terms_of(replace(form_from(shape, entries.fixed), rounding=entries.rounding))
-        errors = jax.tree.map(
-            lambda x: jnp.broadcast_to(x[..., None], (*x.shape, centre.shape[1])), errors
+    def __init__(self, tables: Tables) -> None:
+        fixed, places, varying = tables.split()
+        # Charts with about as many varying numbers share their compiled code.
+        padding = max(2, 1 << (len(varying) - 1).bit_length()) - len(varying)
+        self.varying = varying + [np.zeros((1,) * len(tables.shape))] * padding
+        self.numbers, self.kind, self.is_real = (
+            Numbers(fixed, places),
+            kind_of(fixed),
+            fixed.is_real,
         )
-        pairs = zip(terms.rows, errors.rows, strict=True)
-        rows = tuple(row._replace(rounding=other.rounding) for row, other in pairs)
-        terms = Terms(terms.plain, rows, errors.rounding)
-    return Family(terms, _terms(shape, jnp.zeros_like(entries.fixed), entries.source, spread))
+        leaves, tree = jax.tree.flatten(fixed)
+        self._size = sum(leaf.size for leaf in leaves)
+        key = (tree, len(self.varying), *((leaf.shape, leaf.dtype) for leaf in leaves))
+        self._on_device = jax.device_put(self.numbers) if len(devices()) == 1 else self.numbers
+        if key not in _compiled:
+            _compiled.add(key)
+            self._compile_side_by_side()
+
+    def forms(self, values: np.ndarray) -> Any:
+        """On the host, the form of each column of varying numbers, along a first dimension."""
+        forms = _filled(np, self.numbers, values)
+        return jax.tree.map(lambda x: np.ascontiguousarray(np.moveaxis(x, -1, 0)), forms)
+
+    def discs(self, centre: np.ndarray, spread: np.ndarray, guesses: np.ndarray) -> Disc:
+        batch = widened(4096, 32 * self._size)
+        return run_batches(_discs, (centre, spread, guesses), self._on_device, batch=batch)
+
+    def counts(self, centre: np.ndarray, spread: np.ndarray, sigma: Any, chords: Any) -> TileCount:
+        batch = widened(256, 64 * self._size)
+        return run_batches(_counts, (centre, spread, sigma, chords), self._on_device, batch=batch)
+
+    def steps(self, lanes: tuple, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
+        batch = widened(2048, 256 * self._size)
+        return run_batches(_steps, lanes, self._on_device, np.bool_(predicts), batch=batch, axis=0)
+
+    def _compile_side_by_side(self) -> None:
+        values, nowhere = np.zeros((len(self.varying), 1)), np.full(1, np.nan)
+        at_nodes = np.zeros((1, 4**LEAF))
+        calls: list[Callable[[], object]] = [
+            partial(self.discs, values, values, nowhere + 0j),
+            partial(self.counts, values, values, nowhere, (np.zeros((SLOTS, 1)),) * 2),
+            partial(
+                self.steps, ((at_nodes,) * len(values), at_nodes + 0j, nowhere + 0j, nowhere), True
+            ),
+        ]
+        list(concurrently(lambda call: call(), calls))
+
+
+def _filled(xp: Any, numbers: Numbers, varying: Any) -> Any:
+    """The pytree of every lane, with the lanes along the last dimension."""
+
+    def entry(value: Any, place: Any) -> Any:
+        if xp.iscomplexobj(value):
+            return entry(value.real, place.real) + 1j * entry(value.imag, place.imag)
+        row = varying[xp.maximum(place, 0).astype(np.int32)]
+        return xp.where(place[..., None] < 0, value[..., None], row)
+
+    return jax.tree.map(entry, *numbers)
+
+
+def _evaluators(numbers: Numbers, *varying: jax.Array) -> list[Evaluator]:
+    """Those of the lanes' values, and of their spreads if these are given too."""
+    fixed, places = map(kind_of(numbers.fixed).for_tiles, numbers)
+    bases = fixed, jax.tree.map(jnp.zeros_like, fixed)
+    return [_filled(jnp, Numbers(x, places), rows) for x, rows in zip(bases, varying, strict=False)]
 
 
 @jax.jit
-def carried(lanes: tuple) -> jax.Array:
-    """Each lane's roots of one form, continued to another."""
-    return jax.vmap(partial(continue_roots, max_steps=_MAX_CARRYING_STEPS))(*lanes)
+def _discs(lanes: tuple, numbers: Numbers) -> Disc:
+    *hull, guess = lanes
+    centre, spread = _evaluators(numbers, *hull)
+    found = jax.vmap(kind_of(numbers.fixed).disc, -1)(centre, spread, Pair.of(guess))
+    return found._replace(root=found.root.joined())
 
 
-@partial(jax.jit, static_argnums=0)
-def discs(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]:
-    """The root of each lane's guess, with the inner and outer radius and the error of its disc."""
-    centre, spread, guess = lanes
-    found = jax.vmap(locate, -1)(_families(shape, entries, centre, spread), Pair.of(guess))
-    return found.root.joined(), found.inner, found.outer, found.error
+@quick_jit
+def _counts(lanes: tuple, numbers: Numbers) -> TileCount:
+    *hull, sigma, chords = lanes
+    count = partial(kind_of(numbers.fixed).count_tile, is_real=numbers.fixed.is_real)
+    centre, spread = _evaluators(numbers, *hull)
+    return jax.vmap(count, -1)(centre, spread, sigma, chords)
 
 
-@partial(quick_jit, static_argnums=0)
-def lines(shape: Shape, lanes: tuple, entries: Entries) -> tuple[jax.Array, ...]:
-    """The count right of each tile's line, and a band of frequencies for more roots."""
-    centre, spread, sigma, enter, leave = lanes
-    families = _families(shape, entries, centre, spread)
-    return jax.vmap(partial(clear_line, is_real=shape.is_real), -1)(families, sigma, enter, leave)
+@jax.jit
+def _steps(lanes: tuple, numbers: Numbers, predicts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One step at each node of a leaf; also whether all of the leaf's nodes have settled.
 
-
-@partial(jax.jit, static_argnums=0)
-def nodes(
-    shape: Shape, lanes: tuple, entries: Entries, predicts: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Halley's step at each node of a cell; also whether all of the cell's nodes have settled.
-
-    A root that leaves the cell's disc is NaN.
+    A root that leaves the leaf's disc is NaN.
     """
     varying, guesses, centre, outer = lanes
-    cells, size = guesses.shape
-    terms = _terms(
-        shape, entries.fixed, entries.source, jnp.stack(varying).reshape(len(varying), -1)
-    )
+    leaves, size = guesses.shape
+    (evaluators,) = _evaluators(numbers, jnp.stack(varying).reshape(len(varying), -1))
     start, outer = Pair.of(guesses.ravel()), jnp.repeat(outer, size)
+    step_to_root = jax.vmap(kind_of(numbers.fixed).step_to_root, -1)
 
-    @partial(jax.vmap, in_axes=-1)
-    def halley_step(terms: Terms, s: Pair) -> Pair:
-        value, slope, curvature = derivatives(terms, s, 2)[0]
-        inverse = slope.conj() / slope.norm2()
-        newton = value * inverse
-        return -newton / (1.0 - newton * curvature * inverse * 0.5)
+    def single(x: jax.Array) -> jax.Array:
+        return x.astype("complex64" if jnp.iscomplexobj(x) else "float32")
 
     # A step that only predicts can be in float32, in which most GPUs are far faster.
-    rough = halley_step(*jax.tree.map(lambda x: x.astype("float32"), (terms, start)))
-    start = choose(predicts & (rough.norm2() < outer**2), start + rough, start)
-    step = halley_step(terms, start)
+    first = step_to_root(*jax.tree.map(single, (evaluators, start)))
+    start = choose(predicts & (first.norm2() < outer**2), start + first, start)
+    step = step_to_root(evaluators, start)
     root = start + step
     is_inside = (root - Pair.of(jnp.repeat(centre, size))).norm2() < (0.95 * outer) ** 2
     is_settled = step.norm2() <= (SETTLED * outer) ** 2
     return (
-        jnp.where(is_inside, root.joined(), jnp.nan).reshape(cells, size),
-        is_settled.reshape(cells, size).all(axis=1),
+        jnp.where(is_inside, root.joined(), jnp.nan).reshape(leaves, size),
+        is_settled.reshape(leaves, size).all(axis=1),
     )

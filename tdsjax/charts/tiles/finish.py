@@ -1,19 +1,17 @@
-"""Following the tracked roots of certified tiles down to the nodes."""
+"""Following the followed roots of certified tiles down to the nodes."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tdsjax.charts.tiles import compiled
-from tdsjax.charts.tiles.pyramid import CELL, LEVELS, Pyramid
-from tdsjax.charts.tiles.search import Certified
-from tdsjax.charts.tiles.tracks import Discs, discs_from, joined, select, weights
-from tdsjax.numerics.batching import run_batches, widened
+from tdsjax.bounds.tiles import Disc
+from tdsjax.charts.tiles.certifying import Certified
+from tdsjax.charts.tiles.compiled import LEAF
+from tdsjax.charts.tiles.following import copies, discs_from
+from tdsjax.charts.tiles.pyramid import LEVELS, Pyramid, Tiles, joined, select
 from tdsjax.numerics.errors import UNDECIDED
 
-_BATCH = 2048
 _MOST_CORRECTIONS = 4
 _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
 
@@ -21,9 +19,9 @@ _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
 class _Candidates(NamedTuple):
     """Discs of certified tiles, a lane each."""
 
-    tiles: np.ndarray
+    tiles: Tiles
     slot: np.ndarray  # differs between the discs of one tile
-    discs: Discs
+    discs: Disc
 
 
 class Finisher:
@@ -41,52 +39,52 @@ class Finisher:
             np.zeros(pyramid.counts(level).prod(), np.int32) for level in range(LEVELS)
         ]
 
-    def add(self, level: int, sure: Certified) -> None:
-        self._tallies[level][self._pyramid.flat(level, sure.tiles)] += sure.others + 1
-        holds = sure.discs.outer > 0
-        slot, tile = np.nonzero(holds)
-        discs = Discs(*(array[holds] for array in sure.discs))
-        self._queue(level, _Candidates(sure.tiles[:, tile], slot.astype(np.int8), discs))
+    def add(self, certified: list[Certified]) -> None:
+        for tiles, discs, others in certified:
+            self._tallies[tiles.level][tiles.flat()] += others + 1
+            holds = discs.outer > 0
+            slot, tile = np.nonzero(holds)
+            discs = Disc(*(array[holds] for array in discs))
+            self._queue(_Candidates(select(tiles, tile), slot.astype(np.int8), discs))
 
+    @np.errstate(all="ignore")
     def counts(self) -> np.ndarray:
         """The number of unstable roots at each node; UNDECIDED also where one is near the axis."""
         pyramid = self._pyramid
         self._descend()
-        by_cell = np.zeros((len(self._tallies[CELL]), 4**CELL), np.int32)
-        for cells, discs in self._groups(CELL):
-            shares = self._shares(roots_at_nodes(pyramid, cells, discs).real.T, discs)
-            by_cell[pyramid.flat(CELL, cells)] += shares.T
+        by_leaf = np.zeros((len(self._tallies[LEAF]), 4**LEAF), np.int32)
+        for leaves, discs in self._groups(LEAF):
+            shares = _shares(leaves, _roots_at_nodes(leaves, discs).real.T, discs)
+            by_leaf[leaves.flat()] += shares.T
         for nodes, discs in self._groups(0):
-            self._tallies[0][pyramid.flat(0, nodes)] += self._shares(discs.root.real, discs)
-        return np.maximum(self._total() + pyramid.on_grid(by_cell) - 1, UNDECIDED)
+            self._tallies[0][nodes.flat()] += _shares(nodes, discs.root.real, discs)
+        return np.maximum(self._total() + pyramid.on_grid(by_leaf) - 1, UNDECIDED)
 
+    @np.errstate(all="ignore")
     def rightmost(self) -> tuple[np.ndarray, float]:
         """The rightmost root at each node (NaN if unknown), and the largest error near the axis."""
         pyramid, error = self._pyramid, 0.0
         self._descend()
         # The maximum of complex numbers goes by the real part, and keeps a NaN.
-        by_cell = np.full((len(self._tallies[CELL]), 4**CELL), -np.inf, complex)
-        for number, (cells, discs) in enumerate(self._groups(CELL)):
-            places, roots = pyramid.flat(CELL, cells), roots_at_nodes(pyramid, cells, discs)
-            by_cell[places] = np.maximum(by_cell[places], roots) if number else roots
+        by_leaf = np.full((len(self._tallies[LEAF]), 4**LEAF), -np.inf, complex)
+        for number, (leaves, discs) in enumerate(self._groups(LEAF)):
+            places, roots = leaves.flat(), _roots_at_nodes(leaves, discs)
+            by_leaf[places] = np.maximum(by_leaf[places], roots) if number else roots
             error = max(error, _error_near_axis(discs))
-        roots = pyramid.on_grid(by_cell)
+        roots = pyramid.on_grid(by_leaf)
         for nodes, discs in self._groups(0):
-            roots[tuple(nodes)] = np.maximum(roots[tuple(nodes)], discs.root)
+            roots[tuple(nodes.index)] = np.maximum(roots[tuple(nodes.index)], discs.root)
             error = max(error, _error_near_axis(discs))
         roots[self._total() <= 0] = np.nan
         return roots, error
 
-    def _shares(self, real_parts: np.ndarray, discs: Discs) -> np.ndarray:
-        share = weights(self._pyramid, discs.root) * (real_parts > 0)
-        return np.where(np.abs(real_parts) > discs.error, share, _LOST)
-
-    def _queue(self, level: int, candidates: _Candidates) -> None:
-        owners, discs = self._pyramid.flat(level, candidates.tiles), candidates.discs
+    def _queue(self, candidates: _Candidates) -> None:
+        tiles, _, discs = candidates
+        level, owners = tiles.level, tiles.flat()
         re, play = discs.root.real, discs.inner + discs.error
         if self._counting:
             matters = np.abs(re) <= play
-            settled = weights(self._pyramid, discs.root) * (re > play)
+            settled = copies(tiles, discs.root) * (re > play)
             np.add.at(self._tallies[level], owners, settled)
         else:
             least = np.full(len(self._tallies[level]), -np.inf)
@@ -95,26 +93,26 @@ class Finisher:
         self._waiting[level].append(select(candidates, matters))
 
     def _descend(self) -> None:
-        """Bring every candidate down to a cell or, from a smaller tile, to a node."""
+        """Bring every candidate down to a leaf or, from a smaller tile, to a node."""
         for level in reversed(range(1, LEVELS)):
-            if level != CELL and self._waiting[level]:
+            if level != LEAF and self._waiting[level]:
                 self._narrow(level, level - 2 + level % 2)
 
-    def _groups(self, level: int) -> Iterator[tuple[np.ndarray, Discs]]:
+    def _groups(self, level: int) -> Iterator[tuple[Tiles, Disc]]:
         """The candidates of a level, in groups in which no tile comes twice."""
         if self._waiting[level]:
-            index, slots, discs = joined(self._waiting[level])
+            tiles, slots, discs = joined(self._waiting[level])
             for slot in np.flatnonzero(np.bincount(slots)):
-                yield select((index, discs), slots == slot)
+                yield select((tiles, discs), slots == slot)
 
     def _narrow(self, level: int, to: int) -> None:
         above = joined(self._waiting[level])
-        index, parents = self._pyramid.descendants(level, above.tiles, to)
+        tiles, parents = above.tiles.descendants(to)
         centre, outer = above.discs.root[parents], above.discs.outer[parents]
-        discs = discs_from(self._pyramid, to, index, centre)
+        discs = discs_from(tiles, centre)
         is_same = (discs.outer > 0) & (np.abs(discs.root - centre) + discs.error < outer)
-        self._tallies[to][self._pyramid.flat(to, index[:, ~is_same])] += _LOST
-        self._queue(to, select(_Candidates(index, above.slot[parents], discs), is_same))
+        self._tallies[to][select(tiles, ~is_same).flat()] += _LOST
+        self._queue(select(_Candidates(tiles, above.slot[parents], discs), is_same))
 
     def _total(self) -> np.ndarray:
         total = self._tallies[-1]
@@ -123,30 +121,28 @@ class Finisher:
         return total.reshape(self._pyramid.grid)
 
 
-def roots_at_nodes(pyramid: Pyramid, cells: np.ndarray, discs: Discs) -> np.ndarray:
-    """The root in each cell's disc at the cell's nodes, a row for each cell; NaN if not found."""
+def _shares(tiles: Tiles, real_parts: np.ndarray, discs: Disc) -> np.ndarray:
+    share = copies(tiles, discs.root) * (real_parts > 0)
+    return np.where(np.abs(real_parts) > discs.error, share, _LOST)
 
-    def step(which: Any, guesses: np.ndarray, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
-        return run_batches(
-            partial(compiled.nodes, pyramid.shape),
-            (pyramid.cell_values(cells[:, which]), guesses, discs.root[which], discs.outer[which]),
-            pyramid.entries,
-            np.bool_(predicts),
-            batch=widened(_BATCH, 256 * len(pyramid.entries.fixed)),
-            axis=0,
-        )
 
-    centres = np.broadcast_to(discs.root[:, None], (len(discs.root), 4**CELL))
-    roots, is_settled = step(slice(None), centres, True)
+def _roots_at_nodes(leaves: Tiles, discs: Disc) -> np.ndarray:
+    """The root in each leaf's disc at the leaf's nodes, a row for each leaf; NaN if not found."""
+
+    def step(leaves: Tiles, discs: Disc, guesses: np.ndarray, predicts: bool) -> tuple:
+        return leaves.kernels.steps((leaves.at_nodes(), guesses, discs.root, discs.outer), predicts)
+
+    centres = np.broadcast_to(discs.root[:, None], (len(leaves), 4**LEAF))
+    roots, is_settled = step(leaves, discs, centres, True)
     moving = np.flatnonzero(~is_settled)
     for _ in range(_MOST_CORRECTIONS):
         if moving.size:
-            roots[moving], is_settled = step(moving, roots[moving], False)
+            roots[moving], is_settled = step(*select((leaves, discs), moving), roots[moving], False)
             moving = moving[~is_settled]
     roots[moving] = np.nan
     return roots
 
 
-def _error_near_axis(discs: Discs) -> float:
+def _error_near_axis(discs: Disc) -> float:
     is_near = np.abs(discs.root.real) <= discs.inner + discs.error
     return discs.error.max(where=is_near, initial=0.0)

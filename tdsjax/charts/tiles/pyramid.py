@@ -2,49 +2,49 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
-from tdsjax.charts.tiles.compiled import Entries, Shape, form_from
-from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.charts.tiles.compiled import LEAF, Kernels
 from tdsjax.model.tables import Tables
-
-CELL = 2
-"""The level whose tiles are solved node by node. A tile of level L has 4**L nodes."""
 
 LEVELS = 9
 
 
-class Pyramid:
-    """The tiles of every level. A set of tiles is an array of indices, a row for each axis."""
+_Tree = TypeVar("_Tree")
 
-    def __init__(self, tables: Tables, grid: tuple[int, ...], weights: Sequence[float]) -> None:
-        coefs = [coef for row in tables.coefs for coef in row]
-        is_real = not np.iscomplexobj(coefs[0])
-        parts = coefs if is_real else [x.real for x in coefs] + [x.imag for x in coefs]
-        numbers = [*parts, *tables.delays]
-        varies = np.array([x.size > 1 for x in numbers])
-        self.shape = Shape(len(tables.coefs), len(tables.coefs[0]), is_real, tables.neutral)
-        self.entries = Entries(
-            np.array([x.flat[0] for x in numbers]),
-            np.where(varies, varies.cumsum() - 1, -1),
-            tables.rounding and np.array([[x.max() for x in row] for row in tables.rounding]),
-        )
-        varying = [x for x in numbers if x.size > 1]
-        padding = max(2, 1 << (len(varying) - 1).bit_length()) - len(varying)
-        varying += [np.zeros((1,) * len(grid))] * padding
+
+def select(tree: _Tree, which: Any) -> _Tree:
+    """Index the last dimension of every array."""
+    which = np.flatnonzero(which) if which.dtype == bool else which
+    return jax.tree.map(lambda array: array.take(which, axis=-1), tree)
+
+
+def joined(trees: list[_Tree]) -> _Tree:
+    """Concatenate the last dimension of every array."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *trees)
+
+
+class Pyramid:
+    """The tiles of every level."""
+
+    def __init__(self, kernels: Kernels, tables: Tables, weights: Sequence[float]) -> None:
+        self.kernels, grid, varying = kernels, tables.shape, kernels.varying
         self.grid, self.edges = np.array(grid), _edges(grid, weights)
-        self._cells = [self._by_cell(table) for table in varying]
-        self._valid = [] if tables.invalid is None else [~tables.invalid]
-        self._ranges = [[(table, table) for table in varying]]
+        self.leaves = [self._by_leaf(table) for table in varying]
+        self.valid = [] if tables.invalid is None else [~tables.invalid]
+        self.ranges = [[(table, table) for table in varying]]
         for level in range(1, LEVELS):
             factors = self.edges[level] // self.edges[level - 1]
-            if self._valid:
-                self._valid.append(_pooled(np.logical_or, self._valid[-1], factors))
-            self._ranges.append(
+            if self.valid:
+                self.valid.append(_pooled(np.logical_or, self.valid[-1], factors))
+            self.ranges.append(
                 [
                     (_pooled(np.minimum, low, factors), _pooled(np.maximum, high, factors))
-                    for low, high in self._ranges[-1]
+                    for low, high in self.ranges[-1]
                 ]
             )
 
@@ -52,50 +52,8 @@ class Pyramid:
         """The number of tiles along each axis."""
         return -(-self.grid // self.edges[level])
 
-    def all_tiles(self, level: int) -> np.ndarray:
-        return np.indices(tuple(self.counts(level))).reshape(len(self.grid), -1)
-
-    def has_valid_node(self, level: int, index: np.ndarray) -> np.ndarray:
-        if not self._valid:
-            return np.ones(index.shape[1], bool)
-        return self._valid[level].take(_places(self._valid[level].shape, index))
-
-    def flat(self, level: int, index: np.ndarray) -> np.ndarray:
-        """The place of each tile in ``all_tiles``."""
-        return np.ravel_multi_index(tuple(index), tuple(self.counts(level)))
-
-    def descendants(self, level: int, index: np.ndarray, to: int) -> tuple[np.ndarray, np.ndarray]:
-        """The tiles of a lower level inside the given ones, and the place of each one's parent."""
-        factors = np.minimum(self.edges[level] // self.edges[to], self.counts(to))
-        offsets = np.indices(tuple(factors)).reshape(len(factors), 1, -1)
-        inside = ((index * factors[:, None])[..., None] + offsets).reshape(len(factors), -1)
-        ancestors = np.repeat(np.arange(index.shape[1]), offsets.shape[-1])
-        exists = (inside < self.counts(to)[:, None]).all(axis=0)
-        return (inside, ancestors) if exists.all() else (inside[:, exists], ancestors[exists])
-
-    def hull(self, level: int, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The middle of each varying entry's range in each tile, and its distance from the ends."""
-        centre, spread = np.empty((2, len(self._cells), index.shape[1]))
-        for row, (lows, highs) in enumerate(self._ranges[level]):
-            places = _places(lows.shape, index)
-            low, high = lows.take(places), highs.take(places)
-            centre[row] = 0.5 * (low + high)
-            spread[row] = np.maximum(high - centre[row], centre[row] - low)
-        return centre, spread
-
-    def centres(self, level: int, index: np.ndarray) -> QuasiPolynomial:
-        """The form at the centre of each tile, along the first dimension."""
-        fixed, source, _ = self.entries
-        return form_from(
-            self.shape, np.where(source < 0, fixed, self.hull(level, index)[0][source].T)
-        )
-
-    def cell_values(self, index: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each varying entry at the nodes of the given cells, a row for each cell."""
-        return tuple(
-            table.reshape(-1, 4**CELL).take(_places(table.shape[:-1], index), axis=0)
-            for table in self._cells
-        )
+    def all_tiles(self, level: int) -> "Tiles":
+        return Tiles(np.indices(tuple(self.counts(level))).reshape(len(self.grid), -1), self, level)
 
     def pushed_down(self, level: int, values: np.ndarray) -> np.ndarray:
         """A value for each tile, repeated for each of its children."""
@@ -104,20 +62,81 @@ class Pyramid:
             values = values.repeat(factor, axis)
         return values[tuple(map(slice, self.counts(level - 1)))].ravel()
 
-    def on_grid(self, by_cell: np.ndarray) -> np.ndarray:
-        """Rearrange an array that holds one cell after another into the shape of the grid."""
-        counts, edge, axes = self.counts(CELL), self.edges[CELL], len(self.grid)
+    def on_grid(self, by_leaf: np.ndarray) -> np.ndarray:
+        """Rearrange an array that holds one leaf after another into the shape of the grid."""
+        counts, edge, axes = self.counts(LEAF), self.edges[LEAF], len(self.grid)
         order = [axis + part * axes for axis in range(axes) for part in range(2)]
-        padded = by_cell.reshape(*counts, *edge).transpose(order).reshape(counts * edge)
+        padded = by_leaf.reshape(*counts, *edge).transpose(order).reshape(counts * edge)
         return padded[tuple(map(slice, self.grid))]
 
-    def _by_cell(self, table: np.ndarray) -> np.ndarray:
-        edge, axes = self.edges[CELL], table.ndim
+    def _by_leaf(self, table: np.ndarray) -> np.ndarray:
+        edge, axes = self.edges[LEAF], table.ndim
         counts = [-(-length // size) for length, size in zip(table.shape, edge, strict=True)]
         padded = np.pad(table, [(0, extra) for extra in counts * edge - table.shape], mode="edge")
         split = padded.reshape([x for pair in zip(counts, edge, strict=True) for x in pair])
         order = [*range(0, 2 * axes, 2), *range(1, 2 * axes, 2)]
         return split.transpose(order).reshape(*counts, -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tiles:
+    """Some tiles of one level."""
+
+    index: np.ndarray  # (axes, tiles)
+    pyramid: Pyramid = field(metadata={"static": True})
+    level: int = field(metadata={"static": True})
+
+    def __len__(self) -> int:
+        return self.index.shape[1]
+
+    @property
+    def kernels(self) -> Kernels:
+        return self.pyramid.kernels
+
+    def flat(self) -> np.ndarray:
+        """The place of each among all tiles of the level."""
+        return np.ravel_multi_index(tuple(self.index), tuple(self.pyramid.counts(self.level)))
+
+    def have_valid_nodes(self) -> np.ndarray:
+        if not (valid := self.pyramid.valid):
+            return np.ones(len(self), bool)
+        return valid[self.level].take(_places(valid[self.level].shape, self.index))
+
+    def descendants(self, level: int) -> tuple["Tiles", np.ndarray]:
+        """The tiles of a lower level inside these, and the place of each one's ancestor."""
+        edges, counts = self.pyramid.edges, self.pyramid.counts(level)
+        factors = np.minimum(edges[self.level] // edges[level], counts)
+        offsets = np.indices(tuple(factors)).reshape(len(factors), 1, -1)
+        inside = ((self.index * factors[:, None])[..., None] + offsets).reshape(len(factors), -1)
+        found = Tiles(inside, self.pyramid, level), np.arange(len(self)).repeat(offsets.shape[-1])
+        exists = (inside < counts[:, None]).all(axis=0)
+        return found if exists.all() else select(found, exists)
+
+    def hull(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middle of each varying number's range in each tile, and half its width."""
+        ranges = self.pyramid.ranges[self.level]
+        centre, spread = np.empty((2, len(ranges), len(self)))
+        for row, (lows, highs) in enumerate(ranges):
+            places = _places(lows.shape, self.index)
+            low, high = lows.take(places), highs.take(places)
+            centre[row] = 0.5 * (low + high)
+            spread[row] = np.maximum(high - centre[row], centre[row] - low)
+        return centre, spread
+
+    def centres(self) -> Any:
+        """The form at the centre of each tile, along the first dimension."""
+        return self.kernels.forms(self.hull()[0])
+
+    def longest_delays(self) -> np.ndarray:
+        return np.max(np.asarray(self.centres().durations), axis=-1, initial=0.0)
+
+    def at_nodes(self) -> tuple[np.ndarray, ...]:
+        """Of leaves: each varying number at their nodes, a row for each leaf."""
+        return tuple(
+            table.reshape(-1, 4**LEAF).take(_places(table.shape[:-1], self.index), axis=0)
+            for table in self.pyramid.leaves
+        )
 
 
 def _places(shape: tuple[int, ...], index: np.ndarray) -> np.ndarray:

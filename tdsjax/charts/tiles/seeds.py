@@ -1,22 +1,30 @@
 """First guesses at the roots of the largest tiles: Galerkin's, carried on by continuation."""
 
+from functools import partial
+from typing import Any
+
+import jax
 import numpy as np
 
 from tdsjax.approximations.galerkin import galerkin_roots
-from tdsjax.charts.tiles import compiled
-from tdsjax.charts.tiles.pyramid import Pyramid
-from tdsjax.charts.tiles.tracks import discs_from, remoteness
+from tdsjax.charts.pointwise import rightmost_kernel
+from tdsjax.charts.tiles.compiled import Kernels
+from tdsjax.charts.tiles.following import discs_from, remoteness
+from tdsjax.charts.tiles.pyramid import Pyramid, Tiles, select
 from tdsjax.numerics.batching import run_batches
+from tdsjax.spectrum.abscissa import MAX_ROUNDS
+from tdsjax.spectrum.continuation import continue_roots
 
 _SEEDS = 12
 _CARRIED = 4
 _HIGHEST_TOP = 6
 _FEWEST_TILES = 100
 _BATCH = 128
+_MAX_CARRYING_STEPS = 12
 
 
-def seeds(pyramid: Pyramid, counting: bool) -> tuple[int, np.ndarray]:
-    """The level to start from, and a column of guesses for each of its tiles.
+def seed(pyramid: Pyramid, counting: bool) -> tuple[Tiles, np.ndarray]:
+    """The tiles to start from, and a column of guesses for each.
 
     An eigenvalue problem is solved for one tile in sixteen.
     """
@@ -24,27 +32,53 @@ def seeds(pyramid: Pyramid, counting: bool) -> tuple[int, np.ndarray]:
     while top and pyramid.counts(top).prod() < _FEWEST_TILES:
         top -= 1
     anchors = pyramid.all_tiles(top + 2)
-    roots = galerkin_roots(pyramid.centres(top + 2, anchors)).T
-    if pyramid.shape.is_real:
-        roots = np.where(roots.imag >= 0, roots, np.nan)
+    roots = _leading_roots(pyramid.kernels, anchors.centres())
     roots = np.take_along_axis(roots, remoteness(roots, counting).argsort(axis=0)[:_SEEDS], axis=0)
 
-    index, parents = pyramid.descendants(top + 2, anchors, top)
-    order = np.argsort(pyramid.flat(top, index))
-    index, parents = index[:, order], parents[order]
+    tiles, parents = anchors.descendants(top)
+    tiles, parents = select((tiles, parents), np.argsort(tiles.flat()))
     guesses = roots[:, parents]
     # A small chart is done sooner than the integrator compiles, and reseeds where it must.
-    if top == _HIGHEST_TOP and _move_far(pyramid, top + 2, anchors, roots[0]):
-        forms = pyramid.centres(top + 2, anchors[:, parents]), pyramid.centres(top, index)
-        carried = run_batches(
-            compiled.carried, (*forms, guesses[:_CARRIED].T), batch=_BATCH, axis=0
+    if top == _HIGHEST_TOP and _move_far(anchors, roots[0]):
+        lanes = select(anchors, parents).centres(), tiles.centres(), guesses[:_CARRIED].T
+        guesses = np.concatenate([run_batches(carried, lanes, batch=_BATCH, axis=0).T, guesses])
+    return tiles, guesses
+
+
+@jax.jit
+def carried(lanes: tuple) -> jax.Array:
+    """Each lane's roots of one form, continued to another."""
+    return jax.vmap(partial(continue_roots, max_steps=_MAX_CARRYING_STEPS))(*lanes)
+
+
+def sensitivities(kernels: Kernels) -> list[float]:
+    """Roughly how far the leading roots move in a step along each axis, in the grid's middle."""
+    axes = kernels.varying[0].ndim
+
+    def step(table: np.ndarray, axis: int) -> float:
+        sample = table[tuple(slice(None, None, 1 if a == axis else 16) for a in range(axes))]
+        return float(np.abs(np.diff(sample, axis=axis)).mean()) if table.shape[axis] > 1 else 0.0
+
+    middle = np.array([[x[tuple(length // 2 for length in x.shape)]] for x in kernels.varying])
+    roots = _leading_roots(kernels, kernels.forms(middle))[:, 0]
+    roots = np.resize(roots[remoteness(roots, False).argsort()[:2]], 2)
+    steps = np.array([[step(table, axis) for axis in range(axes)] for table in kernels.varying])
+    discs = kernels.discs(middle.repeat(2 * axes, 1), steps.repeat(2, 1), np.tile(roots, axes))
+    return np.nansum(discs.inner.reshape(axes, 2), axis=1).tolist()
+
+
+def _leading_roots(kernels: Kernels, forms: Any) -> np.ndarray:
+    """A column for each form, padded with NaN."""
+    if (sums := kernels.kind.approximant(forms)) is None:
+        nowhere = np.full(len(jax.tree.leaves(forms)[0]), complex("nan"))
+        found = run_batches(
+            rightmost_kernel, (forms, nowhere), np.int32(MAX_ROUNDS), batch=_BATCH, axis=0
         )
-        guesses = np.concatenate([carried.T, guesses])
-    return top, guesses
+        return found.root[None]
+    roots = galerkin_roots(sums).T
+    return np.where(roots.imag >= 0, roots, np.nan) if kernels.is_real else roots
 
 
-def _move_far(pyramid: Pyramid, level: int, index: np.ndarray, roots: np.ndarray) -> bool:
+def _move_far(tiles: Tiles, roots: np.ndarray) -> bool:
     """Whether the roots mostly move beyond the reach of Newton's method, a radian of phase."""
-    reach = discs_from(pyramid, level, index, roots).inner
-    is_far = reach * pyramid.centres(level, index).delays.max(axis=-1) > 1
-    return bool(is_far.mean() > 0.5)
+    return bool(np.mean(discs_from(tiles, roots).inner * tiles.longest_delays() > 1) > 0.5)

@@ -1,5 +1,6 @@
 """Arranges a sum of terms as the rows of a `QuasiPolynomial`, and finds its type."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -44,16 +45,68 @@ def negative_delay(value: float, where: str = "") -> TdsError:
     )
 
 
-class Layout:
-    """A `QuasiPolynomial` with expressions in place of numbers.
+class AbstractLayout(ABC):
+    """A form with expressions in place of numbers.
+
+    Attributes:
+        entries: The nodes of `Form.numbers`, entry by entry.
+        leading_inputs: The inputs that can make a root come in from infinity.
+        is_shifted: Whether the highest power of s was written with a delay, and no advance.
+        is_partial: Whether some delay that may be the shortest needs a form of another shape.
+    """
+
+    entries: tuple[Any, Any, tuple]
+    leading_inputs: frozenset[int] = frozenset()
+    is_shifted = is_partial = False
+
+    @abstractmethod
+    def nodes(self, *, as_written: bool) -> Any:
+        """The form whose leaves are nodes, or arrays with a node for each entry.
+
+        Unless it is as written, no duration is negative by rounding.
+        """
+
+    @cached_property
+    def template(self) -> tuple[Program, Any]:
+        """The program for the leaves of the form as written, to be bounded, and its tree."""
+        return _program(self.nodes(as_written=True))
+
+    @cached_property
+    def evaluated(self) -> tuple[Program, Any]:
+        return _program(self.nodes(as_written=False))
+
+    def form(self, inputs: Sequence[Any]) -> Any:
+        program, tree = self.evaluated
+        return jax.tree.unflatten(tree, program(inputs))
+
+    def covering(self, inputs: Sequence[Any]) -> "AbstractLayout":
+        """Itself, unless concrete values need one of the shapes that it leaves out."""
+        return self
+
+
+def array_of(items: Sequence[Any], shape: tuple[int, ...] = (-1,)) -> Any:
+    """An array of nodes or tables, which is one leaf of a pytree."""
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def table_of(rows: list[list[Node]]) -> Any:
+    return array_of([node for row in rows for node in row], (len(rows), -1))
+
+
+def _program(form: Any) -> tuple[Program, Any]:
+    leaves, tree = jax.tree.flatten(form)
+    stacks = [
+        x if isinstance(x, Node) else ex.stack(list(x.flat), x.shape + x.flat[0].shape)
+        for x in leaves
+    ]
+    return Program([ex.cast(x, np.result_type(x.dtype, float)) for x in stacks]), tree
+
+
+class Layout(AbstractLayout):
+    """That of a `QuasiPolynomial`.
 
     Every term is divided by the shortest delay of the highest power of s, which moves no root.
     Where that depends on the values, so does the row that each term is in.
-
-    Attributes:
-        coefs: The node for each row and power.
-        is_shifted: Whether the highest power of s was written with a delay, and no advance.
-        is_partial: Whether some delay that may be the shortest needs a form of another shape.
     """
 
     def __init__(
@@ -79,7 +132,7 @@ class Layout:
         self.coefs = table(lambda row: row.coefs)
         self.rounding = None if terms.rounding is None else table(lambda row: row.rounding)
         self.delays = [choice.of([row.delay.node() for row in place]) for place in places]
-        self._evaluated_delays = [
+        delays = [
             choice.of([_evaluated_delay(row, len(options) > 1) for row in place])
             for place in places
         ]
@@ -92,45 +145,17 @@ class Layout:
         self.ties = tuple(
             tie if j == 0 or degree in rows[j].coefs else () for j, tie in enumerate(self.ties)
         )
+        kernels = tuple(tuple(map(_evaluated_kernel, row)) for row in self.kernels)
+        self.entries, self.leading = (self.coefs, delays, kernels), self.coefs[0][-1]
+        self.leading_inputs = self.leading.inputs
 
-    @property
-    def leading(self) -> Node:
-        return self.coefs[0][-1]
-
-    @property
-    def leading_inputs(self) -> frozenset[int]:
-        return self.leading.inputs
-
-    @cached_property
-    def entries(self) -> tuple[list[list[Node]], list[Node], tuple]:
-        """The coefficients, delays and kernels to evaluate: no duration is negative by rounding."""
-        kernels = tuple(tuple(_evaluated_kernel(kernel) for kernel in row) for row in self.kernels)
-        return self.coefs, self._evaluated_delays, kernels
-
-    @cached_property
-    def template(self) -> tuple[Program, Any]:
-        """The program for the leaves of the form as written, to be bounded, and its tree."""
-        return self._program(self.coefs, self.delays, self.kernels)
-
-    @cached_property
-    def evaluated(self) -> tuple[Program, Any]:
-        return self._program(*self.entries)
-
-    def _program(self, rows: list[list[Node]], times: list[Node], kernels: tuple) -> tuple:
-        shape = (len(rows), len(rows[0]), *self.shape)
-        coefs: Any = ex.stack([coef for row in rows for coef in row], shape)
-        delays: Any = ex.stack(times)
-        errors: Any = self.rounding and ex.stack([x for row in self.rounding for x in row], shape)
-        form = QuasiPolynomial(coefs, delays, kernels, self.neutral, self.ties, errors)
-        leaves, tree = jax.tree.flatten(form)
-        return Program([ex.cast(x, np.result_type(x.dtype, float)) for x in leaves]), tree
-
-    def form(self, inputs: Sequence[Any]) -> QuasiPolynomial:
-        program, tree = self.evaluated
-        return jax.tree.unflatten(tree, program(inputs))
+    def nodes(self, *, as_written: bool) -> QuasiPolynomial:
+        _, delays, kernels = (None, self.delays, self.kernels) if as_written else self.entries
+        rounding = None if self.rounding is None else table_of(self.rounding)
+        coefs = table_of(self.coefs)
+        return QuasiPolynomial(coefs, array_of(delays), kernels, self.neutral, self.ties, rounding)
 
     def covering(self, inputs: Sequence[Any]) -> "Layout":
-        """Itself, unless concrete values need one of the shapes that it leaves out."""
         if self.is_partial and not is_traced(inputs) and self.form(inputs).delays.min() < 0:
             for option in self._options:
                 if (other := Layout(self.terms, only=option)).form(inputs).delays.min() >= 0:

@@ -2,17 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
-
-import jax
-import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.delays import Delay
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
-from tdsjax.model.algebra.layout import Layout
-from tdsjax.model.algebra.program import Program
+from tdsjax.model.algebra.layout import AbstractLayout, Layout, array_of, table_of
 from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.expanding import expanded
@@ -112,11 +108,8 @@ class _Circuit:
         return padded, tuple(places[x] for x in outputs)
 
 
-class FactoredLayout:
-    """A `Factored` form with expressions in place of numbers. Its rows are those of a `Layout`."""
-
-    shape = ()
-    is_shifted = is_partial = False
+class FactoredLayout(AbstractLayout):
+    """That of a `Factored` form."""
 
     def __init__(self, whole: Product) -> None:
         circuit, factors = _Circuit(), sorted(whole.powers, key=lambda factor: factor.digest)
@@ -136,32 +129,12 @@ class FactoredLayout:
         self.entries = self.coefs, list(map(snapped, self.delays)), self.kernels
         self.leading_inputs = frozenset().union(*(terms[Key()].inputs for terms in leading))
 
-    @cached_property
-    def template(self) -> tuple[Program, Any]:
-        """The program for the leaves of the form as written, to be bounded, and its tree."""
-        return self._program(self.delays)
-
-    @cached_property
-    def evaluated(self) -> tuple[Program, Any]:
-        return self._program(self.entries[1])
-
-    def _program(self, times: list[Node]) -> tuple[Program, Any]:
-        shape = (len(self.coefs), len(self.coefs[0]))
-        coefs: Any = ex.stack([coef for row in self.coefs for coef in row], shape)
-        delays: Any = ex.stack(times)
-        rows = QuasiPolynomial(coefs, delays, self.kernels)
-        parts = (
-            jax.tree.unflatten(x.template[1], x.template[0].outputs) for x in self._differences
+    def nodes(self, *, as_written: bool) -> Factored:
+        delays = array_of(self.delays if as_written else self.entries[1])
+        parts = tuple(x.nodes(as_written=True) for x in self._differences)
+        return Factored(
+            QuasiPolynomial(table_of(self.coefs), delays, self.kernels), parts, self._wiring
         )
-        leaves, tree = jax.tree.flatten(Factored(rows, tuple(parts), self._wiring))
-        return Program([ex.cast(x, np.result_type(x.dtype, float)) for x in leaves]), tree
-
-    def form(self, inputs: Sequence[Any]) -> Factored:
-        program, tree = self.evaluated
-        return jax.tree.unflatten(tree, program(inputs))
-
-    def covering(self, inputs: Sequence[Any]) -> "FactoredLayout":
-        return self
 
 
 def _leading_terms(factor: Factor) -> dict[Key, Node]:

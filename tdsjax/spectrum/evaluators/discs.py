@@ -1,178 +1,116 @@
-"""Rouché bounds for a whole family of scalar quasi-polynomials, such as a tile of a chart.
+"""The two steps that certify a tile of scalar functions.
 
-A disc that holds exactly one root of every member is found around each tracked root. A march up a
-vertical line then shows that, outside those discs, no member has a root on it. So no other root
-crosses the line anywhere in the family, and one count at the centre holds for every member.
+A disc that holds exactly one root of every member is found round each followed root (Lemma 2.2). A
+march up a vertical line then shows that, outside those discs, no member has a root on it. So no
+other root crosses the line anywhere in the tile, and one count holds for all (Lemma 2.3).
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from tdsjax.bounds.sums import half_plane_step, line_height
+from tdsjax.bounds.tiles import SETTLED, Disc, DiscBounds, rouche_disc
+from tdsjax.model.conditioning import WIDEST_BLUR
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair, choose
-from tdsjax.spectrum.evaluators.march import Sample, march
-from tdsjax.spectrum.evaluators.newton import parabola_step
-from tdsjax.spectrum.evaluators.rows import (
-    Polynomial,
-    Terms,
-    add,
-    derivatives,
-    envelope,
-    horner,
-    longest_delay,
-    magnitude,
-    over_row,
-    scaled,
-)
-from tdsjax.spectrum.evaluators.scalar import bounded_sample
-from tdsjax.spectrum.evaluators.tail import (
-    cauchy_radius,
-    closed_count,
-    coefficient_at,
-    degree_of,
-    line_height,
-)
+from tdsjax.numerics.polynomials import add, horner, scaled
+from tdsjax.spectrum.evaluators.cells import TileCount
+from tdsjax.spectrum.evaluators.march import Sample, follow_argument
+from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
-SETTLED = 1e-4
-"""A cubic iteration has converged once its step is this share of the disc's radius."""
+if TYPE_CHECKING:
+    from tdsjax.spectrum.evaluators.scalar import ScalarEvaluator
 
-WIDEST_BLUR = 1e-8
-"""A root that multiplying out has blurred by more than this share of its size gets no disc."""
-
-_MAX_ITERATIONS = 12
-_MAX_STEPS = 4096
-_WIDEST_DISC = 0.6  # times the longest delay; beyond it the bounds on the exponentials grow fast
+_MAX_ITERATIONS = 12  # a guess from a neighbour needs two or three
+_MAX_STEPS = 4096  # a tile that needs more is quicker to split
+_WIDEST_DISC = 0.6  # over the longest delay; beyond it the bounds on the exponentials grow fast
 _UP = Pair(0.0, 1.0)
 
 
-class Family(NamedTuple):
-    """Every function whose coefficients and delays are within ``spread`` of those of ``centre``."""
+class _Last(NamedTuple):
+    """The last step, and the moduli of f, f' and f'' before it."""
 
-    centre: Terms
-    spread: Terms
-
-
-class Disc(NamedTuple):
-    """Each member has one root within ``inner`` of the centre's, and no other within ``outer``."""
-
-    root: Pair  # NaN if the iteration found none
-    inner: jax.Array  # only an estimate where ``outer`` is zero
-    outer: jax.Array  # zero where the bounds show no such disc
-    error: jax.Array  # of a member's root, once the iteration has settled
+    step: jax.Array
+    sizes: tuple[jax.Array, ...]
 
 
-class Line(NamedTuple):
-    """What a march found."""
+class _Band(NamedTuple):
+    """The frequencies between which the rest may cancel the plain polynomial."""
 
-    number: jax.Array  # of the centre's roots right of the line; UNDECIDED unless it is clear
-    low: jax.Array  # the frequencies between which to look for a root that is not tracked
+    low: jax.Array
     high: jax.Array
 
 
-def _variation(family: Family, sigma: jax.Array) -> tuple[Polynomial, Polynomial]:
-    """For Re s >= sigma, polynomials in |s| that bound |member - centre| and, for any member,
-    |member - the centre's plain polynomial|."""
-    change = beyond_plain = [magnitude(coef) for coef in family.spread.plain]
-    for row, spread in zip(family.centre.rows, family.spread.rows, strict=True):
-        weight = jnp.exp(jnp.abs(sigma) * spread.delay - sigma * row.delay)
-        sizes = scaled([magnitude(coef) for coef in row.coefs], weight)
-        play = scaled([magnitude(coef) for coef in spread.coefs], weight)
-        turning = over_row(row, scaled(sizes, spread.delay))
-        change = add(change, over_row(row, play), [0.0, *turning])
-        beyond_plain = add(beyond_plain, over_row(row, add(sizes, play)))
-    return change, beyond_plain
+def locate(centre: "ScalarEvaluator", spread: Any, guess: Pair) -> Disc:
+    """Iterate from a guess to a root of the centre, and put a disc round it."""
+    delay = centre.longest_delay()
 
+    def towards_root(s: Pair, *_: Any) -> Iterate:
+        values = centre.derivatives(s, 2)[0]
+        move = parabola_step(*values)
+        value, slope, curvature = (abs(x) for x in values)
+        last = _Last(abs(move), (value, slope, curvature))
+        is_moving = last.step * (curvature + delay * slope) > 0.1 * SETTLED * slope
+        return Iterate(s + move, ~is_moving, last)
 
-def locate(family: Family, guess: Pair) -> Disc:
-    """Iterate from a guess to a root of the centre, and put a disc around it."""
-    delay = longest_delay(family.centre)
+    one = jnp.ones(())
+    root, is_settled, last = iterate(towards_root, guess, _Last(one, (one,) * 3), _MAX_ITERATIONS)
+    step, (_, slope, curvature) = last
 
-    def iterate(state: tuple) -> tuple:
-        s, _, _, _, _, iteration = state
-        value, slope, curvature = derivatives(family.centre, s, 2)[0]
-        step = parabola_step(value, slope, curvature)
-        return s + step, abs(step), abs(value), abs(slope), abs(curvature), iteration + 1
-
-    def is_moving(state: tuple) -> jax.Array:
-        s, step, _, slope, curvature, _ = state
-        return step * (curvature + delay * slope) > 0.1 * SETTLED * slope
-
-    start = (guess, jnp.inf, 1.0, 1.0, 1.0, 0.0)
-    end = lax.while_loop(
-        lambda state: is_moving(state) & (state[5] < _MAX_ITERATIONS), iterate, start
-    )
-    root, step, value, slope, curvature, _ = end
-
-    # The derivatives belong to the last iterate, which is one short step from the root.
-    def bounds_within(radius: jax.Array) -> tuple[jax.Array, ...]:
+    def within(radius: jax.Array) -> DiscBounds:
         sigma, size = root.re - step - radius, abs(root) + step + radius
-        own, change = envelope(family.centre, sigma), _variation(family, sigma)[0]
-        return 2 * horner(own.slack, size), horner(change, size), horner(own.third, size)
+        own, change = centre.envelope(sigma), centre.variation(spread, sigma).change
+        return DiscBounds(
+            2 * horner(own.slack, size), horner(change, size), horner(own.third, size)
+        )
 
-    noise, change, third = bounds_within(jnp.zeros(()))
-    trial = jnp.minimum(slope / curvature, jnp.sqrt(slope / third))
-    ample = 1e3 * abs(root) + 10 * noise / (EPSILON * slope)  # nothing else limits a linear f
-    trial = jnp.minimum(jnp.minimum(trial, _WIDEST_DISC / delay), ample)
-    far_noise, far_change, third = bounds_within(trial)
-    # Both bounds are convex in the radius, so they lie below their chords.
-    level = value + noise + change
-    rise = slope - (far_noise + far_change - noise - change) / trial
-    bend = curvature + third * trial / 3
-    outer = jnp.minimum(trial, rise / bend)
-    margin = (rise - 0.5 * bend * outer) * outer - level
-    inner = 2 * level / (rise + jnp.sqrt(rise * rise - 2 * bend * level))
-    holds = (rise > 0) & (margin > 400 * far_noise) & (step <= SETTLED * outer)
-    holds &= inner < 0.9 * outer
-    if family.centre.rounding:
-        holds &= noise <= 2 * WIDEST_BLUR * slope * (abs(root) + outer)
-    return Disc(
-        choose(is_moving(end), Pair(jnp.nan, jnp.nan), root),
-        jnp.where(holds, 1.001 * inner + step, level / slope),
-        jnp.where(holds, outer - step, 0.0),
-        jnp.where(holds, outer * (1e-10 + 2 * far_noise / margin), jnp.inf),
-    )
+    near = within(jnp.zeros(()))
+    reach = jnp.minimum(slope / curvature, jnp.sqrt(slope / near.third))
+    ample = 1e3 * abs(root) + 10 * near.noise / (EPSILON * slope)  # nothing else limits a linear f
+    reach = jnp.minimum(jnp.minimum(reach, _WIDEST_DISC / delay), ample)
+    found = choose(is_settled, root, Pair(jnp.nan, jnp.nan))
+    disc = rouche_disc(found, step, last.sizes, near, within(reach), reach)
+    if not centre.envelope(root.re).inherited:
+        return disc
+    # A blurred root is left to the form that was not multiplied out.
+    is_sharp = near.noise <= 2 * WIDEST_BLUR * slope * (abs(root) + disc.outer)
+    return choose(is_sharp, disc, disc._replace(outer=0.0, error=jnp.inf))
 
 
 def clear_line(
-    family: Family, sigma: jax.Array, enter: jax.Array, leave: jax.Array, is_real: bool
-) -> Line:
-    """March up Re s = sigma, which lies inside discs between the frequencies enter and leave."""
-    centre = family.centre
-    own = envelope(centre, sigma)
-    change, beyond_plain = _variation(family, sigma)
+    centre: "ScalarEvaluator",
+    spread: Any,
+    sigma: jax.Array,
+    chords: tuple[jax.Array, jax.Array],
+    is_real: bool,
+) -> TileCount:
+    """March up Re s = sigma, with the tile's change as part of the slack outside the chords."""
+    own, (change, beyond_plain) = centre.envelope(sigma), centre.variation(spread, sigma)
     shared_slack, delayed = add(own.slack, change), add(own.slack, beyond_plain)
-    nearly_leave = leave - 0.01 * (leave - enter)
+    enter, leave = chords
+    nearly_leave = leave - 0.01 * (leave - enter)  # so that a step to the end of a chord leaves it
 
-    def sample(omega: jax.Array, reach: jax.Array, band: tuple) -> tuple[Sample, tuple]:
-        s = Pair(sigma, omega)
-        room = jnp.zeros(())
+    def sample(omega: jax.Array, reach: jax.Array, band: _Band) -> tuple[Sample, _Band]:
+        s, room = Pair(sigma, omega), jnp.zeros(())
         for first, nearly, last in zip(enter, nearly_leave, leave, strict=True):
             is_inside = (first <= omega) & (omega < nearly)
             room = jnp.maximum(room, jnp.where(is_inside, last - omega, 0.0))
         slack = choose(room > 0, add(own.slack, scaled(change, 0.0)), shared_slack)
-        values, plain = derivatives(centre, s, 1)
-        found = bounded_sample(
-            values, plain, own._replace(slack=slack, delayed=delayed), s, _UP, reach
-        )
-        step = jnp.where(room > 0, jnp.minimum(found.step, room), found.step)
-        blocked = found.blocked & (step < 0.01 * reach)
+        values, plain = centre.derivatives(s, 1)
+        bounds = own._replace(slack=slack, delayed=delayed)
+        value, step, is_lost = half_plane_step(values, plain, bounds, s, _UP, reach)
+        step = jnp.where(room > 0, jnp.minimum(step, room), step)
+        is_blocked = is_lost & (step < 0.01 * reach)
         may_vanish = horner(delayed, abs(s)) ** 2 >= 0.8 * plain[0].norm2()
-        low = jnp.where(blocked | (may_vanish & (omega < band[0])), omega, band[0])
-        high = jnp.where(blocked | may_vanish, omega, band[1])
-        return Sample(found.value, step, blocked), (low, high)
+        low = jnp.where(is_blocked | (may_vanish & (omega < band.low)), omega, band.low)
+        high = jnp.where(is_blocked | may_vanish, omega, band.high)
+        return Sample(value, step, is_blocked), _Band(low, high)
 
-    beyond_plain = add(beyond_plain, own.inherited)
-    sizes = add([magnitude(coef) for coef in centre.plain], beyond_plain)
-    degree = degree_of(sizes)
-    lead = Pair.of(coefficient_at(centre.plain, degree))
-    margin = magnitude(lead) - 1.000001 * coefficient_at(beyond_plain, degree)
-    height = line_height(cauchy_radius(sizes, degree, margin), sigma)
+    outer = centre.tile_dominance(spread, sigma)
+    height = line_height(outer.radius, sigma)
     bottom = jnp.zeros(()) if is_real else -height
-    first = derivatives(centre, Pair(sigma, bottom), 0)[0][0]
-    reach = jnp.minimum(0.5 * height, 1 / longest_delay(centre)) + 1e-290
-    line = march(sample, bottom, height, first, reach, (height, bottom), _MAX_STEPS)
-    top = degree * jnp.arctan2(height, sigma)
-    return Line(closed_count(line, lead, top, None if is_real else -top), *line.notes)
+    first, reach = centre.derivatives(Pair(sigma, bottom), 0)[0][0], centre.first_reach(height)
+    line = follow_argument(sample, bottom, height, first, reach, _Band(height, bottom), _MAX_STEPS)
+    return TileCount(centre.closed(line, Pair(sigma, height), outer, is_real), *line.notes)

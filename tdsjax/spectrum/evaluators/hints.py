@@ -1,4 +1,4 @@
-"""What a march up a line sees of the roots beside it, as starting points for Newton's method."""
+"""What a march along a line sees of the roots beside it, as starting points for Newton's method."""
 
 from typing import NamedTuple
 
@@ -37,3 +37,28 @@ class Sightings(NamedTuple):
             *choose((doubt <= 1) & (sure > self.surest), (s + step, sure), self[:2]),
             *choose(gain > self.greatest, (gain, s.im), self[2:]),
         )
+
+
+class Hints(NamedTuple):
+    """The Newton estimates of roots that are worth keeping from a march."""
+
+    guesses: jax.Array  # the rightmost believable one, and the nearest one
+    distance: jax.Array
+    point: jax.Array  # the last one, with its estimate
+    estimate: jax.Array
+
+    @staticmethod
+    def none(start: jax.Array) -> "Hints":
+        nowhere = jnp.full((), -jnp.inf, complex)
+        return Hints(jnp.stack([nowhere, start]), jnp.full((), jnp.inf), start, nowhere)
+
+    def noting(self, s: jax.Array, rate: jax.Array, blocked: jax.Array) -> "Hints":
+        """Take in a point where f'/f is ``rate``."""
+        step = jnp.where(blocked, 0.0, 1 / rate)
+        estimate, distance = s - step, jnp.abs(step)
+        # Neighbouring points agree on a root that stands out from the others.
+        is_steady = jnp.abs(estimate - self.estimate) < 0.8 * jnp.abs(s - self.point)
+        is_rightmost = is_steady & (estimate.real > self.guesses[0].real)
+        is_better = jnp.stack([is_rightmost, distance < self.distance])
+        guesses = jnp.where(is_better, estimate, self.guesses)
+        return Hints(guesses, jnp.fmin(distance, self.distance), s, estimate)

@@ -1,26 +1,39 @@
-"""Chooses the evaluator for each kind of form."""
+"""Which evaluator answers for which form."""
 
-from tdsjax.model.forms import Analytic, Factored, Form
+from functools import singledispatch
+
+from tdsjax.model.forms import Analytic, Factored, Form, QuasiPolynomial
+from tdsjax.spectrum.evaluators.distributed import DistributedEvaluator
+from tdsjax.spectrum.evaluators.factored.evaluator import FactoredEvaluator
 from tdsjax.spectrum.evaluators.interface import Evaluator
-from tdsjax.spectrum.evaluators.scalar import scalar_evaluator
+from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
+from tdsjax.spectrum.evaluators.matrix.kernels import MatrixKernelEvaluator
+from tdsjax.spectrum.evaluators.sampled.evaluator import SampledEvaluator
+from tdsjax.spectrum.evaluators.sums import SumEvaluator
+
+
+@singledispatch
+def kind_of(form: Form) -> type[Evaluator]:
+    """The evaluator class of a form. A new form joins with ``kind_of.register``."""
+    raise TypeError(f"No evaluator is registered for {type(form).__name__}.")
 
 
 def evaluator_of(form: Form) -> Evaluator:
     """The evaluator of one form. Call it inside the compiled function that uses it."""
-    if isinstance(form, Analytic):
-        from tdsjax.spectrum.evaluators.sampled import analytic_evaluator
+    return kind_of(form).of(form)
 
-        return analytic_evaluator(form)
-    if isinstance(form, Factored):
-        from tdsjax.spectrum.evaluators.factored.evaluator import factored_evaluator
 
-        return factored_evaluator(form)
-    if form.kernels:
-        from tdsjax.spectrum.evaluators.distributed import distributed_evaluator
+def prepared(form: Form) -> Form:
+    """See `Evaluator.prepared`. Call it before a compiled function."""
+    return kind_of(form).prepared(form)
 
-        return distributed_evaluator(form)
+
+@kind_of.register
+def _of_sum(form: QuasiPolynomial) -> type[Evaluator]:
     if form.is_matrix:
-        from tdsjax.spectrum.evaluators.matrix import matrix_evaluator
+        return MatrixKernelEvaluator if form.kernels else MatrixEvaluator
+    return DistributedEvaluator if form.kernels else SumEvaluator
 
-        return matrix_evaluator(form)
-    return scalar_evaluator(form)
+
+kind_of.register(Factored, lambda form: FactoredEvaluator)
+kind_of.register(Analytic, lambda form: SampledEvaluator)

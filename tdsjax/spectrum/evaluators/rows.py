@@ -1,173 +1,122 @@
-"""A scalar quasi-polynomial taken apart into numbers, with its values and its bounds.
+"""What is the same for every form that is made of rows p(s) exp(-s h) times kernels."""
 
-Under ``vmap`` each number becomes a contiguous array, so that every operation vectorises.
-"""
-
-from collections.abc import Iterable, Sequence
-from functools import reduce
-from itertools import zip_longest
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.numerics.elementary import EPSILON, exp_parts
-from tdsjax.numerics.pairs import Pair
+from tdsjax.bounds.sums import left_limit
+from tdsjax.model.forms import Lag, QuasiPolynomial, Window
+from tdsjax.spectrum.evaluators.cells import Cell, CellRadius, Periods, TaylorModel
+from tdsjax.spectrum.evaluators.interface import Evaluator
+from tdsjax.spectrum.evaluators.matrix.balance import feedback_mask
+from tdsjax.spectrum.evaluators.radii import sum_radius
+from tdsjax.spectrum.evaluators.row_cells import periods_of, row_models
+from tdsjax.spectrum.evaluators.singularities import Region, refuse_singularity
+from tdsjax.spectrum.evaluators.weights import has_valid_kernels, row_values
 
-Polynomial = Sequence[Any]
-"""Coefficients in ascending powers: real arrays or Pairs."""
+_EXPANDED_BLUR = 2e-9  # where multiplying out may be to blame, only that of a simple root
+_OF_SVD = 1e-13  # relative to the largest singular value, with room for matrices of any usual size
+_MOST_LAGS = 32  # a higher order would make too long a polynomial
 
-_MOST_SEPARATE_ROWS = 8
-
-
-class Row(NamedTuple):
-    """coefs(s) exp(-s delay). Many rows may share one Row, stacked along the first dimension."""
-
-    coefs: tuple[Any, ...]
-    delay: Any
-    rounding: tuple[Any, ...] = ()  # of the coefficients, if they were multiplied out
-
-
-class Terms(NamedTuple):
-    """plain(s) + the sum of the delayed rows. The plain polynomial has the full length."""
-
-    plain: tuple[Any, ...]
-    rows: tuple[Row, ...]
-    rounding: tuple[Any, ...] = ()  # of the plain coefficients
+_Terms = list[tuple[float, np.ndarray]]
+"""Delays, each with the ascending coefficients of its polynomial, of shape (K, n, n)."""
 
 
-class Envelope(NamedTuple):
-    """Polynomials in |s| that bound parts of f wherever Re s is at least some value."""
+class RowEvaluator(Evaluator):
+    """By default the rows are added up."""
 
-    size: Polynomial  # the sum of the moduli of all terms
-    delayed: Polynomial  # the delayed rows, with the slack
-    slack: Polynomial  # rounding error, plus the variation over a family
-    plain_second: Polynomial  # the second derivative of the plain polynomial
-    second: Polynomial
-    third: Polynomial
-    inherited: Polynomial  # the part of the slack that is the coefficients' own rounding
+    @classmethod
+    def value(cls, form: Any, s: jax.Array) -> jax.Array:
+        return row_values(form, s).sum(axis=0)
 
+    @classmethod
+    def cell_radius(cls, cell: Cell) -> CellRadius:
+        return sum_radius(cell.spread)
 
-def terms_of(form: QuasiPolynomial) -> Terms:
-    """Take a form apart, leaving its kernels aside."""
-    coefs, delays = jnp.asarray(form.coefs), jnp.asarray(form.delays)
-    count, length = coefs.shape
-    delayed_length = length if form.neutral or form.kernels else max(length - 1, 1)
+    @classmethod
+    def taylor_model(cls, cell: Cell, s: jax.Array, half: jax.Array) -> TaylorModel:
+        value, slopes, rows, unturned, *sizes = row_models(cell, s, half)
+        totals = (x.sum(axis=0) for x in sizes)
+        return TaylorModel(value.sum(axis=0), slopes.total(), rows, unturned, *totals)
 
-    def polynomial(row: Any, length: int) -> tuple[Any, ...]:
-        columns = (coefs[row, k] for k in range(length))
-        return tuple(columns if form.is_real else map(Pair.of, columns))
+    @classmethod
+    def phase_periods(cls, change: Any) -> Periods:
+        return periods_of(change.rows)
 
-    def rounding(row: Any, length: int) -> tuple[Any, ...]:
-        return () if form.rounding is None else tuple(form.rounding[row, k] for k in range(length))
+    @classmethod
+    def simplified(cls, cell: Cell) -> Cell:
+        """The couplings of a cascade move no root, but make multiple ones defective."""
+        if not cell.form.rows.is_matrix:
+            return cell
+        keep = partial(jnp.where, feedback_mask(cell.spread.coefs.largest()))
+        return cell.mapped(lambda x: replace(x, coefs=jax.tree.map(lambda y: keep(y, 0), x.coefs)))
 
-    stacked = count > _MOST_SEPARATE_ROWS and not form.kernels
-    groups: Iterable[Any] = [slice(1, None)] if stacked else range(1, count)
-    rows = tuple(
-        Row(polynomial(j, delayed_length), delays[j], rounding(j, delayed_length)) for j in groups
-    )
-    return Terms(polynomial(0, length), rows, rounding(0, length))
+    @classmethod
+    def is_valid(cls, form: Any) -> jax.Array:
+        return super().is_valid(form) & has_valid_kernels(form.rows)
 
+    @classmethod
+    def tolerated_blur(cls, form: Any) -> float:
+        return super().tolerated_blur(form) if form.rows.rounding is None else _EXPANDED_BLUR
 
-def magnitude(coef: Any) -> jax.Array:
-    """The modulus of a coefficient, safe from overflow."""
-    return jnp.hypot(coef.re, coef.im) if isinstance(coef, Pair) else jnp.abs(coef)
+    @classmethod
+    def leading_coefficient(cls, form: Any) -> jax.Array:
+        return jnp.asarray(form.coefs[0, -1])
 
+    @classmethod
+    def states(cls, form: Any) -> int:
+        return form.rows.coefs.shape[-1] if form.rows.is_matrix else 1
 
-def over_row(row: Row, value: Any, combine: Any = jnp.sum) -> Any:
-    """Reduce a value over the rows that are stacked in ``row``."""
-    return jax.tree.map(combine, value) if jnp.ndim(row.delay) else value
+    @classmethod
+    def check_region(cls, form: Any, region: Region) -> None:
+        for coefs, kernels in zip(form.rows.coefs, form.rows.kernels, strict=False):
+            for lag in (x for x in kernels if isinstance(x, Lag) and np.any(coefs)):
+                cut = -1 if float(lag.order) % 1 else 0
+                refuse_singularity(region, "a pole", -float(lag.rate), cut)
 
-
-def horner(coefs: Polynomial, x: Any) -> Any:
-    return reduce(lambda total, coef: x * total + coef, reversed(coefs)) if len(coefs) else 0.0
-
-
-def derivative(coefs: Polynomial) -> list[Any]:
-    return [coef * float(k) if k > 1 else coef for k, coef in enumerate(coefs) if k]
-
-
-def add(*polynomials: Polynomial) -> list[Any]:
-    """The sum of polynomials."""
-    columns = ([c for c in column if c is not None] for column in zip_longest(*polynomials))
-    return [reduce(lambda a, b: b + a if isinstance(b, Pair) else a + b, c) for c in columns]
-
-
-def scaled(coefs: Polynomial, factor: Any) -> list[Any]:
-    return [coef * factor for coef in coefs]
-
-
-def along_exponential(coefs: Polynomial, rate: Any) -> list[Any]:
-    """The polynomial q with (p(s) exp(rate s))' = q(s) exp(rate s)."""
-    return add(scaled(coefs, rate), derivative(coefs))
-
-
-def without_idle_delays(terms: Terms) -> Terms:
-    """Give delay zero to rows that vanish, so that they neither overflow nor shorten steps."""
-
-    def active(row: Row) -> Row:
-        weight = sum(map(magnitude, row.coefs))
-        return row._replace(delay=jnp.where(weight == 0, 0.0, row.delay))
-
-    return terms._replace(rows=tuple(map(active, terms.rows)))
+    @classmethod
+    @np.errstate(all="ignore")
+    def left_limit(cls, form: Any, delay: float, height: float) -> float:
+        # A matrix ignores a delay that is in no loop, and so not in the determinant.
+        terms = [x for x in _cleared(form) if form.kernels or x[0] <= delay]
+        if not terms or not all(np.isfinite(c).all() for _, c in terms):
+            return -np.inf
+        singular = np.linalg.svd(np.stack([c for _, c in terms]), compute_uv=False)
+        top = singular[-1, np.flatnonzero(singular[-1, :, 0])[-1]]
+        gaps = terms[-1][0] - np.array([h for h, _ in terms[:-1]])
+        return left_limit(singular[..., 0], top[-1] - _OF_SVD * top[0], gaps, height)
 
 
-def longest_delay(terms: Terms) -> jax.Array:
-    delays = (over_row(row, row.delay, jnp.max) for row in terms.rows)
-    return reduce(jnp.maximum, delays, jnp.zeros(()))
+def _cleared(form: QuasiPolynomial) -> _Terms:
+    """A sum without kernels that has every root of the form; empty if there is none."""
 
+    def times_linear(terms: _Terms, constant: complex) -> _Terms:
+        below, above = ((0, 1), (0, 0), (0, 0)), ((1, 0), (0, 0), (0, 0))
+        return [(h, constant * np.pad(c, below) + np.pad(c, above)) for h, c in terms]
 
-def overflow_shift(terms: Terms, sigma: jax.Array) -> jax.Array:
-    """Values are scaled by exp(-shift), which is 1 unless an exponential is near overflow."""
-    return jnp.maximum(-sigma * longest_delay(terms) - 200.0, 0.0)
-
-
-def derivatives(
-    terms: Terms, s: Pair, order: int, shift: Any = None
-) -> tuple[list[Pair], list[Pair]]:
-    """f and its derivatives up to ``order``, then those of the plain polynomial alone."""
-    plain, coefs = [], list(terms.plain if shift is None else scaled(terms.plain, jnp.exp(-shift)))
-    for _ in range(order + 1):
-        plain.append(Pair.of(horner(coefs, s)))
-        coefs = derivative(coefs)
-    total = list(plain)
-    for row in terms.rows:
-        exponent = -s.re * row.delay if shift is None else -s.re * row.delay - shift
-        exponential, coefs = Pair(*exp_parts(exponent, -s.im * row.delay)), list(row.coefs)
-        for m in range(order + 1):
-            total[m] = total[m] + over_row(row, exponential * horner(coefs, s))
-            coefs = along_exponential(coefs, -row.delay)
-    return total, plain
-
-
-def weighted_envelope(
-    terms: Terms, plain_weight: Any, weights: Sequence[Any], rates: Sequence[Any]
-) -> Envelope:
-    """Bounds where the m-th derivative of row j's factor is at most weights[j] * rates[j]**m."""
-    plain = scaled([magnitude(coef) for coef in terms.plain], plain_weight)
-    plain_second = derivative(derivative(plain))
-    delayed: Polynomial = []
-    phase: Polynomial = []
-    inherited = scaled(terms.rounding, plain_weight)
-    second, third = plain_second, derivative(plain_second)
-    for row, weight, rate in zip(terms.rows, weights, rates, strict=True):
-        coefs = scaled([magnitude(coef) for coef in row.coefs], weight)
-        twice = along_exponential(along_exponential(coefs, rate), rate)
-        delayed = add(delayed, over_row(row, coefs))
-        phase = add(phase, over_row(row, scaled(coefs, rate)))
-        inherited = add(inherited, over_row(row, scaled(row.rounding, weight)))
-        second = add(second, over_row(row, twice))
-        third = add(third, over_row(row, along_exponential(twice, rate)))
-    size = add(plain, delayed, inherited)
-    # Horner's rule and the sum lose a few ulps of the size; the product s * delay loses one of
-    # the phase.
-    ulps = 2.0 * len(terms.plain) + 8.0
-    slack = add(scaled(size, ulps * EPSILON), [0.0, *scaled(phase, 2 * EPSILON)], inherited)
-    return Envelope(size, add(delayed, slack), slack, plain_second, second, third, inherited)
-
-
-def envelope(terms: Terms, sigma: jax.Array, shift: Any = 0.0) -> Envelope:
-    """Bounds for Re s >= sigma."""
-    weights = [jnp.exp(-sigma * row.delay - shift) for row in terms.rows]
-    return weighted_envelope(terms, jnp.exp(-shift), weights, [row.delay for row in terms.rows])
+    coefs = np.asarray(form.coefs) if form.is_matrix else np.asarray(form.coefs)[..., None, None]
+    rows = [[(float(h), c)] for h, c in zip(np.asarray(form.delays), coefs, strict=True)]
+    for j, kernels in enumerate(form.kernels):
+        for kernel in kernels:
+            if isinstance(kernel, Window):
+                width, shift = float(kernel.width), complex(kernel.shift)
+                if width == 0:
+                    continue
+                late = [(h + width, -c * np.exp(-width * shift)) for h, c in rows[j]]
+                rows[j], poles = [(h, c / width) for h, c in rows[j] + late], [shift]
+            else:
+                rate, order = complex(kernel.rate), float(kernel.order)
+                if order != round(order) or not 0 <= order <= _MOST_LAGS:
+                    return []
+                rows[j], poles = [(h, c * rate**order) for h, c in rows[j]], [rate] * round(order)
+            for pole in poles:
+                rows = [row if i == j else times_linear(row, pole) for i, row in enumerate(rows)]
+    length = max(len(c) for row in rows for _, c in row)
+    merged: dict[float, np.ndarray] = {}
+    for h, c in (term for row in rows for term in row):
+        merged[h] = merged.get(h, 0) + np.pad(c, ((0, length - len(c)), (0, 0), (0, 0)))
+    return [(h, merged[h]) for h in sorted(merged) if np.any(merged[h])]

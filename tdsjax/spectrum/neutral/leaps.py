@@ -13,7 +13,7 @@ import numpy as np
 
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON
-from tdsjax.spectrum.evaluators.rows import Polynomial, horner
+from tdsjax.numerics.polynomials import Polynomial, horner
 
 _HOPS = 6
 

@@ -18,6 +18,7 @@ from tdsjax.model.forms import Factored, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import is_traced
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import Rightmost, rightmost
 from tdsjax.spectrum.count import is_valid
 from tdsjax.spectrum.evaluators.registry import evaluator_of
@@ -164,7 +165,7 @@ def _traced_rightmost(form: QuasiPolynomial) -> Rightmost:
     found, is_known = _nominal(rightmost, lax.stop_gradient(_without_zero_delays(form, jnp)))
     # A root has a derivative with respect to each delay, which only the given form keeps apart.
     is_root, floor = jnp.isfinite(found.root), _traced_floor(form)
-    followed = evaluator_of(form).follow(jnp.where(is_root, found.root, 1.0 + 1.0j))
+    followed = evaluator_of(form).differentiable_root(jnp.where(is_root, found.root, 1.0 + 1.0j))
     moving = jnp.where(is_root, followed, jnp.where(jnp.isfinite(floor), floor, 0.0))
     root = jnp.where(is_known, found.root + (moving - lax.stop_gradient(moving)), jnp.nan)
-    return Rightmost(root, found.certified & is_known, found.error)
+    return Rightmost(root, jnp.where(is_known, found.status, Status.INVALID), found.error)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.model.forms import Analytic, QuasiPolynomial
+from tdsjax.model.forms import Factored, QuasiPolynomial
 from tdsjax.model.system import System, as_system, form_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced
@@ -125,7 +125,7 @@ def _nominal_floor(forms: tuple[QuasiPolynomial, ...]) -> jax.Array:
 def _differences(system: System) -> tuple[QuasiPolynomial, ...]:
     """A retarded form stands for itself, so that its values are still checked."""
     form = form_of(as_system(system))
-    if isinstance(form, Analytic):
+    if not isinstance(form, QuasiPolynomial | Factored):
         raise TdsError(
             "The essential spectrum is known only for sums of powers of s times exponentials, "
             "with an invertible leading coefficient. Use tds.roots in a bounded region instead."

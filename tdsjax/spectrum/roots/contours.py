@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.errors import TdsError
+from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.boxes import GOLDEN, Boxes, count_boxes
 from tdsjax.spectrum.roots.probe import Probe
-from tdsjax.spectrum.singularities import Region, check_region
 
 MAX_ROOTS = 250_000
 """A region with more roots than this is refused."""
@@ -21,7 +20,7 @@ _THIN = 50.0  # a contour of more periods keeps closer to the left side, where a
 def is_regular(probe: Probe, region: Region) -> bool:
     """Whether the region holds no pole and no branch cut."""
     try:
-        check_region(probe.form, region)
+        probe.kind.check_region(probe.form, region)
     except TdsError:
         return False
     return True
@@ -67,7 +66,7 @@ def _refuse_if_vast(probe: Probe, region: Region) -> None:
         density = np.nan_to_num(slices.number[1:] + slices.number[:-1]) / (2 * height)
         _refuse_if_over(density @ np.diff(levels), 1.5 * MAX_ROOTS)
         # Where a stiff system's plain polynomial dominates, a contour takes long strides.
-        if isinstance(probe.form, QuasiPolynomial) and not probe.form.neutral:
+        if probe.certifies and not probe.form.neutral:
             most = np.abs(slices.drift.real[1:]) @ np.diff(levels) / np.pi
     if not most <= _MAX_PERIODS:
         raise TdsError(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tdsjax.numerics.results import Plottable
+from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.result import Roots, roots
-from tdsjax.spectrum.singularities import Region
 
 
 @dataclass(frozen=True, eq=False)

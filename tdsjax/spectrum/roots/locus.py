@@ -13,12 +13,12 @@ from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.continuation import continue_roots
+from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.contours import is_regular, periods
 from tdsjax.spectrum.roots.leading import first_of, half_plane, leading_roots
 from tdsjax.spectrum.roots.probe import Probe, refuse_traced
 from tdsjax.spectrum.roots.result import checked_choice
 from tdsjax.spectrum.roots.search import Found, roots_in
-from tdsjax.spectrum.singularities import Region
 
 _DEFAULT_ROOTS = 8
 _DEFAULT_VALUES = 201

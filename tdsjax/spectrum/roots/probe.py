@@ -6,22 +6,20 @@ shape compiles anything.
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from tdsjax.model.forms import Form, QuasiPolynomial
+from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import concurrently, run_batches
 from tdsjax.numerics.compiling import quick_jit, quick_options
+from tdsjax.numerics.elementary import rough
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.pairs import Pair, choose
-from tdsjax.spectrum.evaluators.registry import evaluator_of
-from tdsjax.spectrum.evaluators.rows import overflow_shift
-from tdsjax.spectrum.evaluators.sampled.measured import prepared
-from tdsjax.spectrum.evaluators.scalar import ScalarEvaluator, bounded_sample
+from tdsjax.spectrum.evaluators.newton import Corrections, Iterate, iterate
+from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of, prepared
 
 LINES = 8
 """How many vertical lines one call of ``Probe.radii`` takes."""
@@ -39,85 +37,71 @@ def _outermost_jit(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: jitted()(*arguments)
 
 
-def _size(z: jax.Array) -> jax.Array:
-    return jnp.abs(z.real) + jnp.abs(z.imag)
-
-
 @_outermost_jit
 def _traits(form: Form) -> tuple[Form, jax.Array]:
     """Also hands back the form on the device, at a tenth of the cost of ``device_put``."""
-    evaluator = evaluator_of(form)
-    can_sample = isinstance(evaluator, ScalarEvaluator)
-    return form, jnp.array([evaluator.longest_delay(), evaluator.certifies, can_sample], float)
+    return form, evaluator_of(form).longest_delay()
 
 
 @_outermost_jit
 def _bounds(form: Form, lines: jax.Array) -> jax.Array:
     evaluator = evaluator_of(form)
-    return jnp.append(jax.vmap(evaluator.radius)(lines), evaluator.floor())
+    return jnp.append(jax.vmap(evaluator.root_radius)(lines), evaluator.floor())
 
 
 @quick_jit
 def _turns(ends: tuple[jax.Array, jax.Array], form: Form) -> jax.Array:
-    turn = jax.vmap(evaluator_of(form).turn)(*ends)
-    return jnp.where(turn.ok, turn.angle, jnp.nan)
+    return jax.vmap(evaluator_of(form).turn)(*ends)
 
 
 @_outermost_jit
 def _samples(form: Form, lanes: jax.Array) -> jax.Array:
     """Without the loop of ``turn`` this compiles and runs several times faster."""
     evaluator = evaluator_of(form)
-    assert isinstance(evaluator, ScalarEvaluator)
 
     def sample(s: Pair, span: Pair) -> tuple[jax.Array, ...]:
-        reach, shift = abs(span), overflow_shift(evaluator.terms, s.re)
-        direction = choose(reach > 0, span / reach, Pair(0.0, 1.0))
-        values, plain = evaluator.values(s, 2, shift)
-        bounds = evaluator.bounds(s, direction, reach, shift)
-        found = bounded_sample(values, plain, bounds, s, direction, reach)
+        reach = abs(span)
+        found = evaluator.safe_sample(s, choose(reach > 0, span / reach, Pair(0.0, 1.0)), reach)
         # Only the bounds of a point alone give the true rounding error there.
-        needed = jnp.where(reach > 0, reach / found.step, jnp.where(found.blocked, -1.0, 0.0))
-        return values[0].re, values[0].im, needed
+        needed = jnp.where(reach > 0, reach / found.step, jnp.where(found.is_blocked, -1.0, 0.0))
+        return found.value.re, found.value.im, needed
 
     return jnp.stack(jax.vmap(sample)(Pair(lanes[0], lanes[1]), Pair(lanes[2], lanes[3])))
+
+
+class _Best(NamedTuple):
+    s: jax.Array
+    correction: jax.Array
+    last: Corrections
+    is_done: jax.Array
 
 
 @_outermost_jit
 def _newton(form: Form, lanes: jax.Array) -> jax.Array:
     """The best iterate of each lane, and the correction f/f' there."""
-    correction = jax.vmap(evaluator_of(form).correction)
+    correction = jax.vmap(evaluator_of(form).newton_correction)
     guess, drift, reach, limit = lanes[0], lanes[1], lanes[2].real, lanes[3, 0].real
 
-    def unfinished(state: tuple) -> jax.Array:
-        return (state[0] < limit) & ~jnp.all(state[-1])
-
-    def advance(state: tuple) -> tuple:
-        steps, s, last_step, last, best, least, done = state
+    def step(s: jax.Array, best: _Best, _: jax.Array) -> Iterate:
         now = correction(s)
         # The quotient fails exactly on a singular matrix or a multiple root.
         now = jnp.where(jnp.isfinite(now), now, 0)
-        better = ~done & (_size(now) < _size(least))
-        best, least = jnp.where(better, s, best), jnp.where(better, now, least)
-        # Near a root of multiplicity m the correction is (s - root) / m, which reveals m.
-        ratio = last_step / (last - now)
-        order = jnp.round(ratio.real)
-        multiple = (order >= 2) & (_size(ratio - order) < 0.05) & (_size(now) < _size(last))
-        step = now / jnp.where(multiple, 1 / order, 1 - drift * now)
-        step = step * jnp.minimum(1, reach / _size(step))
-        done = done | (_size(now) <= SETTLED * _size(s)) | ~jnp.isfinite(step)
-        return steps + 1, jnp.where(done, s, s - step), step, now, best, least, done
+        kept = choose(~best.is_done & (rough(now) < rough(best.correction)), (s, now), best[:2])
+        order = best.last.multiplicity(now)
+        move = now / jnp.where(order > 1, 1 / order, 1 - drift * now)
+        move *= jnp.minimum(1, reach / rough(move))
+        is_done = best.is_done | (rough(now) <= SETTLED * rough(s)) | ~jnp.isfinite(move)
+        best = _Best(kept[0], kept[1], Corrections(move, now), is_done)
+        return Iterate(jnp.where(is_done, s, s - move), is_done, best)
 
     zero = jnp.zeros_like(guess)
-    start = (0, guess, zero, zero, guess, zero + jnp.inf, jnp.zeros(guess.shape, bool))
-    return jnp.stack(lax.while_loop(unfinished, advance, start)[4:6])
+    start = _Best(guess, zero + jnp.inf, Corrections(zero, zero), jnp.zeros(guess.shape, bool))
+    return jnp.stack(iterate(step, guess, start, limit).notes[:2])
 
 
 def _batch_size(form: Form) -> int:
-    if not isinstance(form, QuasiPolynomial):
-        return 32
-    if not form.is_matrix:
-        return 128
-    states = form.coefs.shape[-1]
+    if (states := kind_of(form).states(form)) == 1:
+        return 128 if kind_of(form).has_safe_steps else 32
     return 16 if states <= 12 else 4 if states <= 32 else 1
 
 
@@ -142,8 +126,10 @@ class Probe:
         self.form = form = prepared(form)
         self.is_real = form.is_real
         self.batch = _batch_size(form)
-        self._on_device, traits = _traits(form)
-        self.delay, self.certifies, self.can_sample = np.asarray(traits).tolist()
+        self.kind = kind_of(form)
+        self.certifies, self.can_sample = self.kind.certifies, self.kind.has_safe_steps
+        self._on_device, delay = _traits(form)
+        self.delay = float(np.asarray(delay))
         self._compile_side_by_side()
 
     def _compile_side_by_side(self) -> None:

@@ -11,11 +11,11 @@ from tdsjax.model.forms import Form
 from tdsjax.model.system import as_system, form_of
 from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.results import Plottable
+from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.contours import MAX_ROOTS
 from tdsjax.spectrum.roots.leading import first_of, half_plane, leading_roots
 from tdsjax.spectrum.roots.probe import Probe, refuse_traced
 from tdsjax.spectrum.roots.search import roots_in
-from tdsjax.spectrum.singularities import Region
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ import numpy as np
 
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import TdsError
+from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.contours import MAX_ROOTS, contours, is_regular, scale_of
 from tdsjax.spectrum.roots.enclosures import NO_ROOTS, Enclosures, refine
 from tdsjax.spectrum.roots.extent import trim
 from tdsjax.spectrum.roots.isolation import isolate
 from tdsjax.spectrum.roots.probe import Probe
-from tdsjax.spectrum.singularities import Region, check_region
 
 NOTCH = 1e-6
 """How closely a singularity is passed, in units of the scale of the region."""
@@ -41,7 +41,7 @@ class Found(NamedTuple):
 
 def roots_in(probe: Probe, region: Region, guesses: np.ndarray | None = None) -> Found:
     """The roots in a rectangle whose sides may be infinite, rightmost first. Guesses save work."""
-    check_region(probe.form, region)
+    probe.kind.check_region(probe.form, region)
     left, right, bottom, top = part = trim(probe, region)
     if left > right or bottom > top:
         found = _collect(probe, NO_ROOTS, region, "")

@@ -9,8 +9,8 @@ from scipy.special import lambertw
 import tdsjax as tds
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.evaluators.discs import Family, clear_line, locate
-from tdsjax.spectrum.evaluators.rows import terms_of
+from tdsjax.spectrum.evaluators.discs import clear_line, locate
+from tdsjax.spectrum.evaluators.sums import SumEvaluator
 
 CORNERS = np.array(np.meshgrid(*[[-1, 0, 1]] * 3)).reshape(3, -1)
 NO_CHORD = np.zeros(1)
@@ -18,21 +18,21 @@ NO_CHORD = np.zeros(1)
 
 def family_of(centre, spread):
     def terms(a, b, tau, lead):
-        return terms_of(
+        return SumEvaluator.for_tiles(
             QuasiPolynomial(jax.numpy.array([[a, lead], [b, 0]]), jax.numpy.array([0, tau]))
         )
 
-    return Family(terms(*centre, 1.0), terms(*spread, 0.0))
+    return terms(*centre, 1.0), terms(*spread, 0.0)
 
 
 @jax.jit
 def disc_at(centre, spread, guess):
-    return locate(family_of(centre, spread), Pair.of(guess))
+    return locate(*family_of(centre, spread), Pair.of(guess))
 
 
 @jax.jit
 def count_at(centre, spread, sigma, enter, leave):
-    return clear_line(family_of(centre, spread), sigma, enter, leave, True).number
+    return clear_line(*family_of(centre, spread), sigma, (enter, leave), True).number
 
 
 def roots_of_members(centre, spread):

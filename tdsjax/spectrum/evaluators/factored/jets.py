@@ -1,8 +1,4 @@
-"""Enclosures of sums and products over a cell, to first order, with their rounding errors.
-
-The error of a product is that of each operand times the other's *value*, not the sum of the
-moduli of its terms. That is all that keeps close roots apart.
-"""
+"""Runs the gates on jets (Lemma 4.2) and on plain values, in units that keep them in range."""
 
 from typing import NamedTuple, TypeVar
 
@@ -10,24 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tdsjax.bounds.products import Jet, jet_product, jet_sum, tightened
 from tdsjax.model.forms import Wiring
-from tdsjax.numerics.elementary import EPSILON, modulus
+from tdsjax.numerics.elementary import rough
 from tdsjax.spectrum.evaluators.factored.gates import factors_from
 
-_ROUNDINGS = 2 * EPSILON  # of a complex product, sqrt(5) / 2, and of a sum, 1 / 2
 _WIDEST = 1e20  # a change may exceed the value by this much before it sets the scale
 _OF_ZERO = -1e9  # the exponent of a row that vanishes
-
-
-class Jet(NamedTuple):
-    """Functions on a cell whose coordinates run over [-1, 1], in units of 2 ** exponent."""
-
-    value: jax.Array  # (n,) at the middle of the cell
-    noise: jax.Array  # the rounding error of the value
-    slopes: jax.Array  # (n, coordinates)
-    play: jax.Array  # the true slopes, anywhere in the cell, are this close to them
-    change: jax.Array  # every true value in the cell is this close to the computed one
-    exponent: jax.Array
 
 
 class Point(NamedTuple):
@@ -39,10 +24,6 @@ class Point(NamedTuple):
 
 
 _Scaled = TypeVar("_Scaled", Jet, Point)
-
-
-def _rough(z: jax.Array) -> jax.Array:
-    return lax.stop_gradient(jnp.abs(z.real) + jnp.abs(z.imag))
 
 
 def _in_units(x: _Scaled, exponent: jax.Array) -> _Scaled:
@@ -60,38 +41,16 @@ def _with_unit_size(x: _Scaled, size: jax.Array) -> _Scaled:
     return _in_units(x, x.exponent + jnp.where(size > 0, bits - 1023, 0))
 
 
-def _tightened(x: Jet) -> Jet:
-    """The mean value theorem sees changes that cancel."""
-    return x._replace(change=jnp.fmin(x.change, x.noise + (modulus(x.slopes) + x.play).sum(axis=1)))
-
-
 def _normalised(x: Jet) -> Jet:
-    size = jnp.fmax(_rough(x.value) + x.noise, jnp.minimum(x.change, 1e300) / _WIDEST)
+    size = jnp.fmax(rough(x.value) + x.noise, jnp.minimum(x.change, 1e300) / _WIDEST)
     x = _with_unit_size(x, size)
     return x._replace(exponent=jnp.where(size == 0, _OF_ZERO, x.exponent))
 
 
 def _gate(a: Jet, b: Jet, c: Jet) -> Jet:
-    size_a, size_b = modulus(a.value), modulus(b.value)
-
-    def within(first: jax.Array, second: jax.Array) -> jax.Array:
-        return first * (size_b + second) + size_a * (second + _ROUNDINGS * size_b)
-
-    def play(x: Jet, y: Jet, size: jax.Array) -> jax.Array:
-        return modulus(x.slopes) * y.change[:, None] + x.play * (size + y.change)[:, None]
-
-    product = Jet(
-        a.value * b.value,
-        within(a.noise, b.noise),
-        a.slopes * b.value[:, None] + b.slopes * a.value[:, None],
-        play(a, b, size_b) + play(b, a, size_a),
-        within(a.change, b.change),
-        a.exponent + b.exponent,
-    )
-    exponent, added = jnp.maximum(product.exponent, c.exponent), 0.5 * EPSILON * _rough(c.value)
-    c = c._replace(noise=c.noise + added, change=c.change + added)
-    total = jax.tree.map(jnp.add, _in_units(product, exponent), _in_units(c, exponent))
-    return _tightened(total._replace(exponent=exponent))
+    product = jet_product(a, b)
+    exponent = jnp.maximum(product.exponent, c.exponent)
+    return jet_sum(_in_units(product, exponent), _in_units(c, exponent))
 
 
 def factor_jets(wiring: Wiring, rows: Jet) -> Jet:
@@ -99,14 +58,14 @@ def factor_jets(wiring: Wiring, rows: Jet) -> Jet:
 
     Rows are scaled to a value near 1, so that products of hundreds of them stay in range.
     """
-    return _normalised(factors_from(wiring, _tightened(_normalised(rows)), _gate))
+    return _normalised(factors_from(wiring, tightened(_normalised(rows)), _gate))
 
 
 def factor_points(wiring: Wiring, rows: Point) -> Point:
     """The same for derivatives, in which a row that is zero keeps its scale."""
 
     def normalised(x: Point) -> Point:
-        return _with_unit_size(x, _rough(x.value) + _rough(x.slope))
+        return _with_unit_size(x, lax.stop_gradient(rough(x.value) + rough(x.slope)))
 
     def gate(a: Point, b: Point, c: Point) -> Point:
         ab = Point(

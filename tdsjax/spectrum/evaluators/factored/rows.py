@@ -8,28 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.bounds.kernels import Size
+from tdsjax.bounds.products import Jet, row_bounds
+from tdsjax.bounds.sums import phase_rounding, relative_rounding
 from tdsjax.model.forms import Array, QuasiPolynomial
-from tdsjax.numerics.elementary import EPSILON, cexp
+from tdsjax.numerics.elementary import cexp
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.evaluators.distributed.factors import Factor, Size
-from tdsjax.spectrum.evaluators.factored.jets import Jet, Point
-from tdsjax.spectrum.evaluators.rows import derivative, horner
+from tdsjax.numerics.polynomials import derivative, horner
+from tdsjax.spectrum.evaluators.factored.jets import Point
+from tdsjax.spectrum.evaluators.weights import Weight
 
 
-def kernel_factors(rows: QuasiPolynomial) -> dict[int, Factor]:
-    return {row: Factor(rows.delays[row], x) for row, x in enumerate(rows.kernels) if x}
+def kernel_weights(rows: QuasiPolynomial) -> dict[int, Weight]:
+    return {row: Weight(rows.delays[row], x) for row, x in enumerate(rows.kernels) if x}
 
 
-def has_kernels(rows: QuasiPolynomial) -> np.ndarray:
-    count = len(jax.tree.leaves(rows.delays)[0])
-    return np.array([bool(x) for x in rows.kernels]) if rows.kernels else np.zeros(count, bool)
-
-
-def by_row(rows: QuasiPolynomial, plain: Array, of_factor: Callable[[Factor], Any]) -> jax.Array:
-    """``plain``, with ``of_factor`` in the place of each row that has kernels."""
+def by_row(rows: QuasiPolynomial, plain: Array, of_weight: Callable[[Weight], Any]) -> jax.Array:
+    """``plain``, with ``of_weight`` in the place of each row that has kernels."""
     values = jnp.asarray(plain)
-    for row, factor in kernel_factors(rows).items():
-        values = values.at[row].set(of_factor(factor))
+    for row, weight in kernel_weights(rows).items():
+        values = values.at[row].set(of_weight(weight))
     return values
 
 
@@ -56,14 +54,15 @@ def _parts(rows: QuasiPolynomial, s: jax.Array, span: Any) -> _Parts:
     shift = exponent * np.log(2)
     g = cexp(-s * rows.delays - shift)
     g_slope = g * -rows.delays
-    for row, factor in kernel_factors(rows).items():
-        value, slope, _ = factor.derivatives(Pair.of(s), shift[row])
+    for row, weight in kernel_weights(rows).items():
+        value, slope, _ = weight.derivatives(Pair.of(s), shift[row])
         g, g_slope = g.at[row].set(value.joined()), g_slope.at[row].set(slope.joined())
     coefs, near = list(jnp.asarray(rows.coefs).T), jnp.abs(here)
     p, p_slope = (horner(x, s) + jnp.zeros(len(g), complex) for x in (coefs, derivative(coefs)))
-    # Horner's rule loses two ulps a power; g a few for each part, and two of its exponent.
-    in_g = 8.0 * (1 + 2 * np.array(list(map(len, rows.kernels or [()])))) + 2 * rate * near
-    error = EPSILON * (2.0 * len(coefs) + jnp.where(rate > 0, in_g, 0.0))
+    # Each kernel is rounded about as much as eight more powers of s. A bare polynomial has no g.
+    kernels = np.array(list(map(len, rows.kernels or [()])))
+    with_g = relative_rounding(len(coefs) + 8 * kernels, 0) + phase_rounding(rate * near)
+    error = jnp.where(rate > 0, with_g, relative_rounding(len(coefs), 0) - relative_rounding(0, 0))
     noise = error * horner(list(jnp.abs(fixed.coefs).T), near) * jnp.exp(log - shift)
     whole = Point(p * g, (p_slope * g + p * g_slope) * span, exponent)
     return _Parts(whole, noise, p, p_slope, error)
@@ -79,13 +78,10 @@ def row_jets(rows: QuasiPolynomial, s: jax.Array, direction: Any, reach: jax.Arr
     row, noise, p, p_slope, error = _parts(rows, s, direction * reach)
     log, rate = _sizes(rows, s, direction, reach)
     growth = jnp.exp(jnp.minimum(log - row.exponent * np.log(2), 400.0))
-    slopes, near = derivative(list(jnp.abs(rows.coefs).T)), jnp.abs(s)
-    bend = horner(derivative(slopes), near + reach)
-    most_slope = jnp.abs(p_slope) + reach * bend
-    most = jnp.abs(p) + reach * most_slope
-    curvature = growth * (bend + 2 * rate * most_slope + rate**2 * most)
-    rounding = error * horner(slopes, near) * growth + rate * noise
+    sizes, near = list(jnp.abs(rows.coefs).T), jnp.abs(s)
+    most, curvature = row_bounds(sizes, jnp.abs(p), jnp.abs(p_slope), near, reach, growth, rate)
+    rounding = error * horner(derivative(sizes), near) * growth + rate * noise
     play = reach * (reach * curvature + rounding)
     # An exponential changes by at most twice its size, however long the reach.
-    change = growth * most + jnp.abs(row.value)
+    change = most + jnp.abs(row.value)
     return Jet(row.value, noise, row.slope[:, None], play[:, None], change + noise, row.exponent)

@@ -1,15 +1,19 @@
 """The evaluator of a matrix quasi-polynomial, whose determinant is never expanded."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tdsjax.bounds.sums import root_count
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import UNDECIDED
-from tdsjax.spectrum.evaluators.interface import MAX_STEPS, Sweep, Turn
+from tdsjax.numerics.status import Status
+from tdsjax.spectrum.evaluators.interface import LineCount
+from tdsjax.spectrum.evaluators.march import MAX_STEPS
 from tdsjax.spectrum.evaluators.matrix.balance import balanced, feedback_mask
 from tdsjax.spectrum.evaluators.matrix.local import (
     Terms,
@@ -23,8 +27,8 @@ from tdsjax.spectrum.evaluators.matrix.local import (
 from tdsjax.spectrum.evaluators.matrix.march import march
 from tdsjax.spectrum.evaluators.matrix.tail import Tail, tail_of
 from tdsjax.spectrum.evaluators.newton import with_implicit_derivative
+from tdsjax.spectrum.evaluators.rows import RowEvaluator
 from tdsjax.spectrum.neutral.height import chain_height
-from tdsjax.spectrum.neutral.strong import strong_floor
 
 _SINGULAR = 1 / (500 * EPSILON)  # the condition number at a root
 _MAX_ITERATIONS = 60
@@ -32,21 +36,13 @@ _MAX_TURN_SAMPLES = 20_000
 
 
 @dataclass(frozen=True)
-class MatrixEvaluator:
-    """Implements ``Evaluator`` for the determinant."""
+class MatrixEvaluator(RowEvaluator):
+    """The determinant."""
 
     form: QuasiPolynomial  # as given, for derivatives
     terms: Terms  # balanced
     tail: Tail
     is_monic: jax.Array  # without this no frequency bound is known
-
-    @property
-    def is_real(self) -> bool:
-        return self.form.is_real
-
-    @property
-    def certifies(self) -> bool:
-        return True
 
     @property
     def size(self) -> int:
@@ -57,17 +53,17 @@ class MatrixEvaluator:
         """About the same work for every size."""
         return max(MAX_STEPS * 8 // (self.size**2 + 8), 3000)
 
-    def floor(self) -> jax.Array:
-        if not self.form.neutral:
-            return jnp.full((), -jnp.inf)
-        return strong_floor(self.form)
+    @classmethod
+    def of(cls, form: QuasiPolynomial) -> Self:
+        monic, is_monic = balanced(lax.stop_gradient(form))
+        return cls(form, terms_of(monic), tail_of(monic), is_monic)
 
-    def radius(self, sigma: jax.Array) -> jax.Array:
+    def root_radius(self, sigma: jax.Array) -> jax.Array:
         return jnp.where(self.is_monic, self.tail.radius(sigma), jnp.inf)
 
     def line_radius(self, sigma: jax.Array) -> jax.Array:
         """The frequency at which a sweep can leave the line; near a chain, far below ``radius``."""
-        radius = self.radius(sigma)
+        radius = self.root_radius(sigma)
         if not self.form.neutral:
             return radius
         return jnp.fmin(radius, chain_height(self.tail.form, sigma, radius))
@@ -79,25 +75,25 @@ class MatrixEvaluator:
     def longest_delay(self) -> jax.Array:
         return self.terms.delays.max()
 
-    def sweep(self, sigma: jax.Array, radius: jax.Array | None = None) -> Sweep:
+    def count_line(self, sigma: jax.Array, radius: jax.Array | None = None) -> LineCount:
         """``radius`` is the ``line_radius``, if the caller has it already."""
         radius = self.line_radius(sigma) if radius is None else radius
         height = jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100
         top = lax.complex(sigma, height)
-        bottom = lax.complex(sigma, 0.0) if self.is_real else top.conj()
+        bottom = lax.complex(sigma, 0.0) if self.form.is_real else top.conj()
         line = march(self.terms, bottom, top, self.max_samples)
-        turns = (self.tail.angle(top) - line.angle) / jnp.pi
-        if not self.is_real:
-            turns = (turns - self.tail.angle(bottom) / jnp.pi) / 2
-        count = jnp.round(turns)
-        ok = line.ok & (count >= 0) & (jnp.abs(turns - count) < 0.25)
-        return Sweep(jnp.where(ok, count, UNDECIDED).astype(jnp.int32), line.blocked, line.hints)
+        below = None if self.form.is_real else self.tail.angle(bottom)
+        count = root_count(line.angle, self.tail.angle(top), below)
+        status = jnp.where(
+            line.blocked, Status.ON_ROOT, jnp.where(line.ok, Status.DONE, Status.STEP_LIMIT)
+        )
+        return LineCount(jnp.where(line.ok, count, UNDECIDED), status, line.hints)
 
-    def turn(self, start: jax.Array, stop: jax.Array) -> Turn:
+    def turn(self, start: jax.Array, stop: jax.Array) -> jax.Array:
         line = march(self.terms, start, stop, min(self.max_samples, _MAX_TURN_SAMPLES))
-        return Turn(line.angle, line.ok)
+        return jnp.where(line.ok, line.angle, jnp.nan)
 
-    def correction(self, s: jax.Array) -> jax.Array:
+    def newton_correction(self, s: jax.Array) -> jax.Array:
         inverse = invert(self.terms, s)
         slope = combine(slope_at(self.terms, s, inverse.exponentials), self.terms.blocks)
         return jnp.where(inverse.condition == jnp.inf, 0.0, 1 / (inverse.matrix * slope.T).sum())
@@ -127,7 +123,7 @@ class MatrixEvaluator:
         root, _, _, _, ok, _ = lax.while_loop(unfinished, iterate, start)
         return root, ok
 
-    def follow(self, root: jax.Array) -> jax.Array:
+    def differentiable_root(self, root: jax.Array) -> jax.Array:
         """At a multiple root the derivative is that of the mean of the roots it splits into."""
         root = lax.stop_gradient(root)
         terms = terms_of(self.form, keep_idle=True)
@@ -165,9 +161,3 @@ class MatrixEvaluator:
             )
 
         return with_implicit_derivative(value_and_slope, root, jnp.asarray(1e-290))
-
-
-def matrix_evaluator(form: QuasiPolynomial) -> MatrixEvaluator:
-    """The evaluator of a matrix form without kernels."""
-    monic, is_monic = balanced(lax.stop_gradient(form))
-    return MatrixEvaluator(form, terms_of(monic), tail_of(monic), is_monic)

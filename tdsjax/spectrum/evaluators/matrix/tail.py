@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.bounds.sums import cauchy_radius
 from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.spectrum.evaluators.tail import cauchy_radius
 from tdsjax.spectrum.neutral.strong import leading_angle, leading_margin
 
 

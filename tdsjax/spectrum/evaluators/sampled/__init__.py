@@ -1,5 +1,1 @@
-"""Characteristic functions that are not quasi-polynomials: autodiff and adaptive sampling."""
-
-from tdsjax.spectrum.evaluators.sampled.evaluator import AnalyticEvaluator, analytic_evaluator
-
-__all__ = ["AnalyticEvaluator", "analytic_evaluator"]
+"""Any other analytic function: autodiff and adaptive sampling, so that nothing is certified."""

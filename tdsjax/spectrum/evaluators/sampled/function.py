@@ -10,8 +10,8 @@ from jax import lax
 
 from tdsjax.model.reading.walking import Values, operation
 from tdsjax.numerics.elementary import EPSILON
+from tdsjax.spectrum.evaluators.newton import invert
 from tdsjax.spectrum.evaluators.sampled.flattening import INVERTING_CALLS
-from tdsjax.spectrum.evaluators.sampled.newton import invert
 from tdsjax.spectrum.evaluators.sampled.scaled import Scaled
 from tdsjax.spectrum.evaluators.sampled.sheets import Sheet
 from tdsjax.spectrum.evaluators.sampled.structure import Denominator, Structure

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.model.forms import Analytic, Form
+from tdsjax.model.forms import Analytic
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.spectrum.evaluators.sampled.extent import Extent, extent_of
 from tdsjax.spectrum.evaluators.sampled.structure import structure_of
@@ -38,11 +38,6 @@ def measured(form: Analytic) -> Measured:
     arguments = tuple(jnp.asarray(x, jnp.result_type(x)) for x in form.arguments)
     findings = _findings(Analytic(lax.stop_gradient(arguments), form.function, form.is_real))
     return Measured(arguments, form.function, form.is_real, findings)
-
-
-def prepared(form: Form) -> Form:
-    """The same form, measured if it is analytic. Call it before a compiled function."""
-    return measured(form) if isinstance(form, Analytic) else form
 
 
 @partial(quick_jit, optimise=False)

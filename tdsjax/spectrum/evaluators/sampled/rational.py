@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.model.reading.walking import Values, bind, operation
-from tdsjax.spectrum.evaluators.rows import add
+from tdsjax.numerics.polynomials import add
 from tdsjax.spectrum.evaluators.sampled.structure import AFFINE, CONSTANT, Structure
 
 Polynomial = list[Any]  # ascending powers; the coefficients may be arrays

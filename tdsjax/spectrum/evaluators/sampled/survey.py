@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.spectrum.evaluators.rows import add
+from tdsjax.numerics.polynomials import add
+from tdsjax.spectrum.evaluators.sampled.adaptive import Logs
 from tdsjax.spectrum.evaluators.sampled.function import Parts, Setting, cut_parts, parts_at, wrap
-from tdsjax.spectrum.evaluators.sampled.march import Sample
 from tdsjax.spectrum.evaluators.sampled.orders import setting_of
 from tdsjax.spectrum.evaluators.sampled.rational import (
     Fractions,
@@ -40,16 +40,16 @@ class Points(NamedTuple):
     logs: jax.Array  # (points, parts): of the series' scale
     series: jax.Array  # (points, 8, parts), in powers of (s - place) / radius
 
-    def cleared(self, found: Parts, s: jax.Array) -> Sample:
+    def cleared(self, found: Parts, s: jax.Array) -> Logs:
         """The sample of the function with those factors."""
         offsets = jnp.where(self.orders != 0, (s - self.places)[:, None], 1.0)
         offsets = jnp.where(offsets.imag == 0, offsets.real + 0j, offsets)  # the upper bank
         turn = jnp.where(self.twist != 0, self.twist * found.root, 0)
         log = found.log.at[0].add(-turn[0]) + (self.orders * jnp.log(offsets)).sum(axis=0)
         rate = found.rate.at[0].add(-turn[1]) + (self.orders / offsets).sum(axis=0)
-        return Sample(log, rate, found.noise, jnp.zeros(()))
+        return Logs(log, rate, found.noise, jnp.zeros(()))
 
-    def smoothed(self, cleared: Sample, s: jax.Array) -> Sample:
+    def smoothed(self, cleared: Logs, s: jax.Array) -> Logs:
         """A cleared sample, which near the points is taken from their series."""
         if not len(self.places):
             return cleared
@@ -59,7 +59,7 @@ class Points(NamedTuple):
         offset = (s - self.places[index]) / radius
         value, slope = jax.jvp(lambda x: jnp.polyval(coefs, x), (offset,), (1 / radius + 0j,))
         noise = jnp.abs(coefs[0, 0] / value[0]) + 1e-14 / jnp.abs(value[0])
-        patch = Sample(self.logs[index] + jnp.log(value), slope / value, noise, jnp.zeros(()))
+        patch = Logs(self.logs[index] + jnp.log(value), slope / value, noise, jnp.zeros(()))
         return jax.tree.map(partial(jnp.where, is_near.any()), patch, cleared)
 
 

@@ -1,4 +1,4 @@
-"""What `expansion` and `tail` bound for a quasi-polynomial, estimated for any other function.
+"""What is bounded over a cell of quasi-polynomials, estimated for any other function.
 
 The samples are of f times its denominators and a power of s, which has the roots of f on the axis,
 and neither a pole nor a false root there.
@@ -12,19 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.margins.balls import Ball
+from tdsjax.bounds.balls import Ball
 from tdsjax.model.forms import Analytic
 from tdsjax.model.reading.walking import operation
 from tdsjax.model.system import System, structure_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON, modulus
+from tdsjax.spectrum.evaluators.cells import TaylorModel
 from tdsjax.spectrum.evaluators.sampled import structure as analytic
 from tdsjax.spectrum.evaluators.sampled.extent import extent_of
-from tdsjax.spectrum.evaluators.sampled.function import Setting, mantissa, parts_at, wave_arguments
+from tdsjax.spectrum.evaluators.sampled.function import Setting, parts_at, wave_arguments
 from tdsjax.spectrum.evaluators.sampled.orders import setting_of
 
 STATIONS = (-1.0, 1.0, 0.41)
-"""Where each span of a patch is sampled. The last exposes a phase that turns full circle."""
+"""Where each span of a cell is sampled. The last exposes a phase that turns full circle."""
 
 _VISIBLE_GAIN = 1e-8  # a pole and a root are told apart to ten digits
 _PROBES = np.array([0.0, -0.87, -0.31, 0.43, 0.93])  # no period of a wave fits all their gaps
@@ -40,6 +41,17 @@ class Clearing(NamedTuple):
 
     def of(self, form: Analytic) -> Setting:
         return self.setting._replace(arguments=form.arguments)
+
+
+class SampledCell(NamedTuple):
+    """Stands in for a `Cell`."""
+
+    form: Any
+    stations: tuple[tuple[Any, ...], ...]  # the forms at the STATIONS of each span
+    clearing: Clearing
+
+    def has_delays(self) -> jax.Array:
+        return jnp.array(True)
 
 
 def clearing_of(system: System, names: tuple[str, ...]) -> Clearing:
@@ -78,13 +90,9 @@ def _clearing(form: Analytic) -> Clearing:
     return Clearing(setting._replace(arguments=()), jnp.nan_to_num(power), jnp.asarray(_LOW)[first])
 
 
-def scaled_value(form: Analytic, s: jax.Array) -> jax.Array:
-    """The function or matrix at s, times constants that keep it from overflowing."""
-    return mantissa(analytic.structure_of(form), Setting(form.arguments, (), jnp.zeros(0)), s)
-
-
-def height(stations: Any, clearing: Any) -> jax.Array:
+def estimated_height(cell: SampledCell) -> jax.Array:
     """The frequency above which the forms at the ends of the spans have no root on the axis."""
+    _, stations, clearing = cell
 
     def radius(form: Analytic) -> jax.Array:
         extent = extent_of(analytic.structure_of(form), clearing.of(form), form.is_real)
@@ -93,8 +101,9 @@ def height(stations: Any, clearing: Any) -> jax.Array:
     return 1.5 * jax.vmap(radius)(_stacked([x for span in stations for x in span[:2]])).max()
 
 
-def expand(form: Analytic, stations: Any, clearing: Any, s: jax.Array, half: jax.Array) -> tuple:
-    """The fields of an `Expansion`, of the determinant if the function is a matrix."""
+def estimated_model(cell: SampledCell, s: jax.Array, half: jax.Array) -> TaylorModel:
+    """Of the determinant, if the function is a matrix."""
+    form, stations, clearing = cell
     aside = jnp.maximum(0.1 * jnp.abs(s), 4 * half)
     points = jnp.append(s + 1j * half * _PROBES, s + aside)
     at = jax.vmap(jax.vmap(partial(_cleared, clearing), (None, 0)), (0, None))
@@ -118,7 +127,7 @@ def expand(form: Analytic, stations: Any, clearing: Any, s: jax.Array, half: jax
     errors = modulus(values) * (noises[:, :-1] + EPSILON * jnp.abs(logs))
     rounding = 16 * jnp.nanmax(errors[0], initial=0.0) + 64 * EPSILON * size
     rows = _rows(values, jnp.where(_is_turning(clearing, forms, points[1]), shares[:, :-1], 0))
-    return value, Ball(centres, jnp.stack(radii)), rows, rows, size, rounding
+    return TaylorModel(value, Ball(centres, jnp.stack(radii)), rows, rows, size, rounding)
 
 
 def _is_turning(clearing: Clearing, forms: Analytic, s: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from tdsjax.model.forms import Analytic, Form, Lag, QuasiPolynomial
 from tdsjax.model.kernels import kernel_value
-from tdsjax.spectrum.evaluators.rows import horner
+from tdsjax.numerics.polynomials import horner
 
 
 def is_at_lag(form: Form, abscissa: Any) -> bool:

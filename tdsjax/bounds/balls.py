@@ -1,21 +1,21 @@
-"""Arithmetic on discs in the complex plane: each result holds every value that the operands allow.
+"""Lemma 7.1: arithmetic on discs, whose result holds every value that the operands allow.
 
-Rounding is not tracked here; callers add one allowance at the end.
+Rounding is not tracked here; callers add that of Lemma 1.1 at the end.
 """
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from tdsjax.bounds.kernels import window_size
 from tdsjax.numerics.elementary import cexp, modulus
 
 
 class Ball(NamedTuple):
-    """All numbers within ``radius`` of ``centre``, entry by entry."""
+    """Lemma 7.1. All numbers within ``radius`` of ``centre``, entry by entry."""
 
     centre: Any
     radius: Any
@@ -63,36 +63,27 @@ class Ball(NamedTuple):
         return Ball(self.centre[index], self.radius[index])
 
 
-def is_ball(node: Any) -> bool:
-    return isinstance(node, Ball)
-
-
 def rotation(angle: Ball) -> Ball:
-    """exp(i angle) for a real angle."""
+    """Lemma 7.1. exp(i angle) for a real angle: an arc is no longer than its angle."""
     return Ball(cexp(1j * angle.centre), angle.radius).within(1.0)
 
 
-def window(z: Ball, least_real: jax.Array) -> tuple[Ball, Ball]:
-    """w(z) = (1 - exp(-z)) / z and its derivative, where Re z is at least ``least_real``."""
-    value, slope = window_values(z.centre)
-    growth, distance = jnp.exp(jnp.maximum(-least_real, 0.0)), z.least()
-    # The m-th derivative is the integral of (-t)^m exp(-z t) over [0, 1]; it also decays as 1 / z.
-    most = jnp.minimum(growth, (1 + growth) / distance)
-    most_slope = jnp.minimum(growth / 2, (growth + most) / distance)
-    most_bend = jnp.minimum(growth / 3, (growth + 2 * most_slope) / distance)
+def real_exp(x: Ball) -> Ball:
+    """Lemma 7.1. exp of a real interval, which changes most upwards."""
+    centre = jnp.exp(x.centre)
+    return Ball(centre, jnp.exp(x.centre + x.radius) - centre)
+
+
+def window_balls(
+    z: Ball, lowest: jax.Array, value: jax.Array, slope: jax.Array
+) -> tuple[Ball, Ball]:
+    """Lemma 3.1. (1 - exp(-z)) / z and its slope, from those at the centre; Re z >= lowest."""
+    most, growth = (
+        jnp.exp(window_size(0.0, lowest, z.least()).log),
+        jnp.exp(jnp.maximum(-lowest, 0)),
+    )
+    most_slope, most_bend = jnp.minimum(most, growth / 2), jnp.minimum(most, growth / 3)
     return (
         Ball(value, z.radius * most_slope).within(most),
         Ball(slope, z.radius * most_bend).within(most_slope),
     )
-
-
-def window_values(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """w(z) = (1 - exp(-z)) / z and its derivative."""
-    is_small = modulus(jax.lax.stop_gradient(z)) < 0.25
-    near, far = jnp.where(is_small, z, 0), jnp.where(is_small, 1, z)
-    rest = jnp.zeros_like(near)  # (w - 1) / z
-    for k in reversed(range(1, 13)):
-        rest = rest * near + (-1) ** k / math.factorial(k + 1)
-    decay = cexp(-far)
-    value = jnp.where(is_small, 1 + near * rest, (1 - decay) / far)
-    return value, jnp.where(is_small, -value - rest, (decay - value) / far)

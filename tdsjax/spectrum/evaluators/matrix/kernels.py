@@ -5,36 +5,37 @@ With E(z) = D(s)^-1 (D(z) - D(s)) of Frobenius norm below 0.7, the argument of d
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.bounds.sums import cauchy_radius, root_count, safe_step
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.evaluators.distributed.factors import (
-    Factor,
-    are_valid,
-    factors_of,
-    least_radius,
+from tdsjax.numerics.status import Status
+from tdsjax.spectrum.evaluators.hints import Hints
+from tdsjax.spectrum.evaluators.interface import LineCount
+from tdsjax.spectrum.evaluators.march import Argument, Sample, follow_argument
+from tdsjax.spectrum.evaluators.matrix.balance import balanced
+from tdsjax.spectrum.evaluators.matrix.tail import Tail, tail_of
+from tdsjax.spectrum.evaluators.newton import invert, polish
+from tdsjax.spectrum.evaluators.radii import least_radius
+from tdsjax.spectrum.evaluators.rows import RowEvaluator
+from tdsjax.spectrum.evaluators.weights import (
+    Weight,
+    bound_of,
+    has_valid_kernels,
     longest_span,
     rightmost_singularity,
     scaling_at,
-    value_at,
-    weight_of,
+    weights_of,
 )
-from tdsjax.spectrum.evaluators.interface import Sweep, Turn
-from tdsjax.spectrum.evaluators.march import Marched, Sample, march, safe_step
-from tdsjax.spectrum.evaluators.matrix.balance import balanced
-from tdsjax.spectrum.evaluators.matrix.tail import Tail, tail_of
-from tdsjax.spectrum.evaluators.sampled.newton import Hints, follow, invert, polish
-from tdsjax.spectrum.evaluators.tail import cauchy_radius
-from tdsjax.spectrum.neutral.strong import leading_margin, strong_floor
+from tdsjax.spectrum.neutral.strong import leading_margin
 
 _MAX_SAMPLES = 100_000
 _UP = Pair(0.0, 1.0)
@@ -48,61 +49,54 @@ class _Local(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MatrixKernelEvaluator:
-    """Implements ``Evaluator`` for the determinant, right of the poles of lags."""
+class MatrixKernelEvaluator(RowEvaluator):
+    """The determinant, right of the poles of lags."""
 
     form: QuasiPolynomial  # as given, for derivatives
     tail: Tail  # of the balanced form
     is_usable: jax.Array
-    factors: tuple[Factor, ...]  # for every row
+    factors: tuple[Weight, ...]  # for every row
 
-    @property
-    def is_real(self) -> bool:
-        return self.form.is_real
-
-    @property
-    def certifies(self) -> bool:
-        return True
-
-    def branch(self) -> jax.Array:
+    def singularity(self) -> jax.Array:
         return rightmost_singularity(self.factors)
 
-    def floor(self) -> jax.Array:
-        floor = jnp.maximum(strong_floor(self.form), self.branch())
-        return jnp.where(are_valid(self.form), floor, jnp.nan)
+    @classmethod
+    def of(cls, form: QuasiPolynomial) -> Self:
+        monic, is_monic = balanced(lax.stop_gradient(form))
+        factors = (Weight(jnp.zeros(()), ()), *weights_of(form))
+        return cls(form, tail_of(monic), is_monic & has_valid_kernels(form), factors)
 
     def longest_delay(self) -> jax.Array:
         return longest_span(self.factors)
 
-    def radius(self, sigma: jax.Array) -> jax.Array:
+    def root_radius(self, sigma: jax.Array) -> jax.Array:
         form, norms = self.tail.form, self.tail.norms
         leading = leading_margin(form, sigma) if form.neutral else 1.0
         # The tail's angle leaves out kernels of the highest power, so they must be negligible.
         fading = 4 * form.coefs.shape[-1] * np.array([bool(f.kernels) for f in self.factors])
 
         def radius_beyond(radius: jax.Array) -> jax.Array:
-            weights = jnp.stack([weight_of(f.size_beyond(sigma, radius)) for f in self.factors])
+            weights = jnp.stack([bound_of(f.size_beyond(sigma, radius)) for f in self.factors])
             margin = leading - (fading * weights) @ norms[:, -1]
             return cauchy_radius(list(weights @ norms), jnp.asarray(norms.shape[1] - 1.0), margin)
 
-        return jnp.where(self.is_usable, least_radius(radius_beyond), jnp.inf)
+        return jnp.where(
+            self.is_usable, least_radius(lambda r: (radius_beyond(r) <= r, None))[0], jnp.inf
+        )
 
-    def sweep(self, sigma: jax.Array) -> Sweep:
-        top = lax.complex(sigma, self.radius(sigma))
-        line = self._march(lax.complex(sigma, 0.0) if self.is_real else top.conj(), top)
-        turns = (self._tail_angle(top) - line.angle) / jnp.pi
-        if not self.is_real:
-            turns = (turns - self._tail_angle(top.conj()) / jnp.pi) / 2
-        count = jnp.round(turns)
-        ok = line.ok & (count >= 0) & (jnp.abs(turns - count) < 0.25) & (sigma > self.branch())
-        count = jnp.where(ok, count, UNDECIDED).astype(jnp.int32)
-        return Sweep(count, line.blocked, line.notes.guesses)
+    def count_line(self, sigma: jax.Array, radius: jax.Array | None = None) -> LineCount:
+        top = lax.complex(sigma, self.root_radius(sigma))
+        line = self._march(lax.complex(sigma, 0.0) if self.form.is_real else top.conj(), top)
+        bottom = None if self.form.is_real else self._tail_angle(top.conj())
+        count = root_count(line.turn, self._tail_angle(top), bottom)
+        ok = (line.status == Status.DONE) & (sigma > self.singularity())
+        return LineCount(jnp.where(ok, count, UNDECIDED), line.status, line.notes.guesses)
 
-    def turn(self, start: jax.Array, stop: jax.Array) -> Turn:
+    def turn(self, start: jax.Array, stop: jax.Array) -> jax.Array:
         line = self._march(start, stop)
-        return Turn(line.angle, line.ok)
+        return jnp.where(line.status == Status.DONE, line.turn, jnp.nan)
 
-    def correction(self, s: jax.Array) -> jax.Array:
+    def newton_correction(self, s: jax.Array) -> jax.Array:
         near = self._local(Pair.of(s))
         return jnp.where(near.noise == jnp.inf, 0.0, 1 / jnp.trace(near.ratio))
 
@@ -113,14 +107,11 @@ class MatrixKernelEvaluator:
 
         root, ok = polish(probe, guess)
         # Beside a pole the determinant can be lost in rounding without being zero.
-        return root, ok & (root.real > (1 - 1e-3) * self.branch())
-
-    def follow(self, root: jax.Array) -> jax.Array:
-        return follow(partial(value_at, self.form), root)
+        return root, ok & (root.real > (1 - 1e-3) * self.singularity())
 
     def _tail_angle(self, s: jax.Array) -> jax.Array:
         form = self.tail.form
-        kernels = (Factor(jnp.zeros(()), factor.kernels) for factor in self.factors)
+        kernels = (Weight(jnp.zeros(()), factor.kernels) for factor in self.factors)
         values = jnp.stack([k.derivatives(Pair.of(s), 0.0)[0].joined() for k in kernels])
         frozen = replace(form, coefs=form.coefs * values[:, None, None, None])
         return self.tail._replace(form=frozen).angle(s)
@@ -134,7 +125,7 @@ class MatrixKernelEvaluator:
     def _sizes(self, s: Pair, direction: Pair, reach: Any) -> tuple[jax.Array, jax.Array]:
         shift = scaling_at(self.factors, s)
         sizes = [factor.size_along(s, direction, reach) for factor in self.factors]
-        weights = jnp.stack([weight_of(size, shift) for size in sizes])
+        weights = jnp.stack([bound_of(size, shift) for size in sizes])
         return weights[:, None], jnp.stack([size.rate for size in sizes])[:, None]
 
     def _local(self, s: Pair) -> _Local:
@@ -148,7 +139,7 @@ class MatrixKernelEvaluator:
         noise = 4 * EPSILON * size * jnp.linalg.norm(inverse)
         return _Local(log.imag, inverse, ratio, jnp.where(log.real == -jnp.inf, jnp.inf, noise))
 
-    def _march(self, start: jax.Array, stop: jax.Array) -> Marched:
+    def _march(self, start: jax.Array, stop: jax.Array) -> Argument:
         length = jnp.abs(stop - start)
         direction = Pair.of(jnp.where(length > 0, (stop - start) / length, 1.0))
         offset = Pair.of(start).dot(direction)
@@ -175,11 +166,6 @@ class MatrixKernelEvaluator:
         angle = self._local(Pair.of(start)).angle
         first = Pair(jnp.cos(angle), jnp.sin(angle))
         reach = jnp.minimum(length, 1 / self.longest_delay())
-        return march(sample, offset, offset + length, first, reach, Hints.none(start), _MAX_SAMPLES)
-
-
-def matrix_kernel_evaluator(form: QuasiPolynomial) -> MatrixKernelEvaluator:
-    """The evaluator of a matrix form with kernels."""
-    monic, is_monic = balanced(lax.stop_gradient(form))
-    factors = (Factor(jnp.zeros(()), ()), *factors_of(form))
-    return MatrixKernelEvaluator(form, tail_of(monic), is_monic & are_valid(form), factors)
+        return follow_argument(
+            sample, offset, offset + length, first, reach, Hints.none(start), _MAX_SAMPLES
+        )

@@ -1,4 +1,4 @@
-"""The factor exp(-s delay) prod(kernels) of a row: its derivatives, and bounds on them.
+"""The weight exp(-s delay) prod(kernels) of a row: its derivatives, and bounds on them.
 
 Sizes are kept as logarithms, because a window overflows far left and a lag near its pole.
 """
@@ -10,26 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
+from tdsjax.bounds.kernels import Size, lag_size, window_size
 from tdsjax.model.forms import Kernel, Lag, QuasiPolynomial, Window
 from tdsjax.model.kernels import kernel_value
-from tdsjax.numerics.elementary import exp_parts
+from tdsjax.numerics.elementary import cexp, exp_parts
 from tdsjax.numerics.pairs import Pair, choose
-from tdsjax.spectrum.evaluators.rows import horner
+from tdsjax.numerics.polynomials import horner
 
 _SECOND_MOMENT = [(-1) ** k / (math.factorial(k) * (k + 3)) for k in range(18)]
 _LARGEST_LOG = 100.0
 
 
-class Size(NamedTuple):
-    """The m-th derivative of a factor is at most exp(log) rate^m, for m <= 3."""
-
-    log: jax.Array
-    rate: jax.Array
-
-
-class Factor(NamedTuple):
+class Weight(NamedTuple):
     """exp(-s delay) times the product of the kernels."""
 
     delay: jax.Array
@@ -41,7 +35,7 @@ class Factor(NamedTuple):
         return self.delay + sum(k.width for k in self.kernels if isinstance(k, Window))
 
     def derivatives(self, s: Pair, shift: Any) -> list[Pair]:
-        """The factor and its first two derivatives, times exp(-shift)."""
+        """The weight and its first two derivatives, times exp(-shift)."""
         log = s * -self.delay
         series: list[Any] = [1.0, -self.delay, self.delay**2]
         for kernel in self.kernels:
@@ -65,18 +59,16 @@ class Factor(NamedTuple):
         return self._size(sigma, lambda place: jnp.maximum(sigma - place, radius - jnp.abs(place)))
 
     def _size(self, lowest: jax.Array, distance: Callable[[Any], jax.Array]) -> Size:
-        log, rate = -lowest * self.delay, self.span
-        for kernel in self.kernels:
-            if isinstance(kernel, Window):
-                # Its derivatives are integrals of t^m exp(-z t), which fall as 1 / |z| by parts.
-                x = kernel.width * (lowest + kernel.shift)
-                far = jnp.maximum(2 + jnp.abs(x), kernel.width * distance(-kernel.shift))
-                log += jnp.maximum(-x, 0.0) + jnp.log(2 / far)
+        size = Size(-lowest * self.delay, self.delay)
+        for k in self.kernels:
+            if isinstance(k, Window):
+                own = window_size(
+                    k.width, k.width * (lowest + k.shift), k.width * distance(-k.shift)
+                )
             else:
-                gap = jnp.maximum(distance(-kernel.rate), 1e-30 * kernel.rate)
-                log += kernel.order * jnp.log(kernel.rate / gap)
-                rate += jnp.where(kernel.order > 0, (kernel.order + 1) / gap, 0.0)
-        return Size(log, rate)
+                own = lag_size(k.rate, k.order, distance(-k.rate))
+            size = Size(size.log + own.log, size.rate + own.rate)
+        return size
 
 
 def _window(kernel: Any, s: Pair) -> tuple[Pair, list[Pair]]:
@@ -105,11 +97,11 @@ def _lag(kernel: Any, s: Pair) -> tuple[Pair, list[Any]]:
     return log, [1.0, slope, slope * inverse * -(kernel.order + 1)]
 
 
-def factors_of(form: QuasiPolynomial) -> tuple[Factor, ...]:
-    """The factor of each row after the first; 1 for a row that vanishes, which has no pole."""
+def weights_of(form: QuasiPolynomial) -> tuple[Weight, ...]:
+    """The weight of each row after the first; 1 for a row that vanishes, which has no pole."""
     is_active = (jnp.asarray(form.coefs) != 0).reshape(len(form.kernels), -1).any(axis=1)
 
-    def factor(row: int) -> Factor:
+    def weight(row: int) -> Weight:
         def kept(value: Any) -> jax.Array:
             return jnp.where(is_active[row], value, 0.0)
 
@@ -117,25 +109,25 @@ def factors_of(form: QuasiPolynomial) -> tuple[Factor, ...]:
             Window(kept(k.width), k.shift) if isinstance(k, Window) else Lag(k.rate, kept(k.order))
             for k in form.kernels[row]
         )
-        return Factor(kept(jnp.asarray(form.delays)[row]), tuple(kernels))
+        return Weight(kept(jnp.asarray(form.delays)[row]), tuple(kernels))
 
-    return tuple(map(factor, range(1, len(form.kernels))))
-
-
-def lags_of(factors: Sequence[Factor]) -> list[Lag]:
-    return [kernel for factor in factors for kernel in factor.kernels if isinstance(kernel, Lag)]
+    return tuple(map(weight, range(1, len(form.kernels))))
 
 
-def rightmost_singularity(factors: Sequence[Factor], *, cuts_only: bool = False) -> jax.Array:
+def lags_of(weights: Sequence[Weight]) -> list[Lag]:
+    return [kernel for weight in weights for kernel in weight.kernels if isinstance(kernel, Lag)]
+
+
+def rightmost_singularity(weights: Sequence[Weight], *, cuts_only: bool = False) -> jax.Array:
     """The rightmost pole or branch point, or -inf."""
     places = (
         jnp.where((lag.order % 1 if cuts_only else lag.order) > 0, -lag.rate, -jnp.inf)
-        for lag in lags_of(factors)
+        for lag in lags_of(weights)
     )
     return reduce(jnp.maximum, places, jnp.full((), -jnp.inf))
 
 
-def are_valid(form: QuasiPolynomial) -> jax.Array:
+def has_valid_kernels(form: QuasiPolynomial) -> jax.Array:
     """Whether the values of the kernels, which may be traced and so unchecked, have a meaning."""
     valid = jnp.array(True)
     for k in (kernel for row in form.kernels for kernel in row):
@@ -143,39 +135,32 @@ def are_valid(form: QuasiPolynomial) -> jax.Array:
     return valid
 
 
-def longest_span(factors: Sequence[Factor]) -> jax.Array:
-    return reduce(jnp.maximum, (factor.span for factor in factors))
+def longest_span(weights: Sequence[Weight]) -> jax.Array:
+    return reduce(jnp.maximum, (weight.span for weight in weights))
 
 
-def scaling_at(factors: Sequence[Factor], s: Pair) -> jax.Array:
-    """Values at s are scaled by exp(-shift), which is 1 unless a factor is huge."""
-    logs = (factor.size_along(s, Pair(0.0, 1.0), 0.0).log - _LARGEST_LOG for factor in factors)
+def scaling_at(weights: Sequence[Weight], s: Pair) -> jax.Array:
+    """Values at s are scaled by exp(-shift), which is 1 unless a weight is huge."""
+    logs = (weight.size_along(s, Pair(0.0, 1.0), 0.0).log - _LARGEST_LOG for weight in weights)
     return reduce(jnp.maximum, logs, jnp.zeros(()))
 
 
-def weight_of(size: Size, shift: Any = 0.0) -> jax.Array:
+def bound_of(size: Size, shift: Any = 0.0) -> jax.Array:
     """exp(log - shift), held below overflow at a value that allows no step and no radius."""
     return jnp.exp(jnp.minimum(size.log - shift, 4 * _LARGEST_LOG))
 
 
-def least_radius(radius_beyond: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """The best of the bounds max(r, radius_beyond(r)), where the function falls as r grows."""
-
-    def halve(index: jax.Array, state: tuple) -> tuple:
-        log, best = state
-        trial = jnp.exp(log)
-        needed = radius_beyond(trial)
-        stride = 35.0 * 0.5**index
-        log += jnp.where(needed <= trial, -stride, stride)
-        return log, jnp.minimum(best, jnp.where(needed > 0, jnp.maximum(trial, needed), trial))
-
-    return lax.fori_loop(0, 11, halve, (jnp.zeros(()), jnp.full((), jnp.inf)))[1]
+def has_kernels(rows: Any) -> np.ndarray:
+    """For each row of a form, whose entries may be Balls."""
+    count = len(jax.tree.leaves(rows.delays)[0])
+    return np.array([bool(x) for x in rows.kernels]) if rows.kernels else np.zeros(count, bool)
 
 
-def value_at(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
-    """The function or matrix at s, differentiable with respect to both."""
-    total = jnp.zeros((), complex)
-    for coefs, delay, kernels in zip(form.coefs, form.delays, form.kernels, strict=True):
-        factor = math.prod((kernel_value(k, s) for k in kernels), start=jnp.exp(-s * delay))
-        total = total + factor * horner(list(coefs), s)
-    return total
+def row_values(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
+    """Each row at s, along the first axis; differentiable with respect to both."""
+    weights = cexp(-s * form.delays)
+    for row, kernels in enumerate(form.kernels):
+        for kernel in kernels:
+            weights *= jnp.where(np.arange(len(weights)) == row, kernel_value(kernel, s), 1)
+    rows = horner([form.coefs[:, k] for k in range(form.coefs.shape[1])], s)
+    return weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows

@@ -1,0 +1,81 @@
+"""The count that shows, for a whole tile, that only its followed roots matter (Lemma 2.3)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdsjax.bounds.tiles import Disc, chords
+from tdsjax.charts.tiles.following import copies, follow
+from tdsjax.charts.tiles.pyramid import Tiles, joined, select
+
+_ATTEMPTS = 3
+_ACROSS_BAND = np.linspace(0.0, 1.0, 7)[:, None]
+_NEARBY_TURNS = np.array([-2.0, -1.0, 1.0, 2.0])[:, None]
+
+
+class Certified(NamedTuple):
+    """Tiles in which a root right of the line is in a disc, or stays right of the line."""
+
+    tiles: Tiles
+    discs: Disc  # (SLOTS, tiles)
+    others: np.ndarray  # the number of roots that stay right of the line outside the discs
+
+
+def certify(
+    tiles: Tiles, discs: Disc, counting: bool
+) -> tuple[list[Certified], tuple[Tiles, Disc]]:
+    """The tiles that can be certified whole, and the others with the roots now known in them.
+
+    A count chart's line is the imaginary axis. An abscissa chart's lies just left of where the
+    rightmost followed root can go, and no other root may lie right of it.
+    """
+    sure, unsettled = [], []
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        sigma = np.zeros(len(tiles)) if counting else _line_below(discs)
+        is_ready = _is_ready(discs, sigma, counting)
+        unsettled.append(select((tiles, discs), ~is_ready))
+        if not is_ready.any():
+            break
+        tiles, discs, sigma = select((tiles, discs, sigma), is_ready)
+        count, *band = tiles.kernels.counts(*tiles.hull(), sigma, chords(discs, sigma))
+
+        holds, offset = discs.outer > 0, discs.root.real - sigma
+        others = count - (copies(tiles, discs.root) * (holds & (offset > 0))).sum(axis=0)
+        is_sure = others >= 0 if counting else others == 0
+        is_sure &= ~(holds & (np.abs(offset) <= discs.error)).any(axis=0)
+        sure.append(select(Certified(tiles, discs, others), is_sure))
+        if is_sure.all():
+            break
+
+        # The march saw where a root that is not yet followed may be.
+        tiles, before, sigma, band = select((tiles, discs.root, sigma, band), ~is_sure)
+        discs = follow(tiles, np.concatenate([before, _comb(tiles, sigma, *band)]), counting)
+        is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
+        is_retried = ~is_same & (attempts_left > 0)
+        unsettled.append(select((tiles, discs), ~is_retried))
+        tiles, discs = select((tiles, discs), is_retried)
+    return sure, joined(unsettled)
+
+
+def _line_below(discs: Disc) -> np.ndarray:
+    holds, re = discs.outer > 0, discs.root.real
+    least = np.where(holds, re - discs.inner, -np.inf)
+    best = least.argmax(axis=0), np.arange(least.shape[1])
+    # A march is slow near a root, but the line must not pass roots for which no slot is left.
+    gap = np.fmin(0.03 * discs.outer[best], 0.5 * np.abs(least[best] - re[-1]))
+    return least[best] - np.maximum(gap, 2 * discs.error[best])
+
+
+def _is_ready(discs: Disc, sigma: np.ndarray, counting: bool) -> np.ndarray:
+    """Whether a march can succeed: each root that may reach the line has a disc."""
+    distance = sigma - discs.root.real
+    reaches = (np.abs(distance) if counting else distance) < discs.inner
+    return np.isfinite(sigma) & ~(reaches & (discs.outer == 0)).any(axis=0) & ~reaches[-1]
+
+
+def _comb(tiles: Tiles, sigma: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Guesses across the band, at the next roots of a chain, and on the real axis."""
+    spacing = 2 * np.pi / tiles.longest_delays()
+    across = np.where((high > low) | (_ACROSS_BAND == 0), low + (high - low) * _ACROSS_BAND, np.nan)
+    heights = np.concatenate([across, 0.5 * (low + high) + spacing * _NEARBY_TURNS])
+    return np.concatenate([sigma + 1j * heights, [sigma, sigma + np.abs(high)]])

@@ -1,0 +1,55 @@
+"""Polynomials as lists of coefficients, so that under ``vmap`` each is a contiguous array."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import zip_longest
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from tdsjax.numerics.pairs import Pair
+
+Polynomial = Sequence[Any]
+"""Coefficients in ascending powers: arrays or Pairs."""
+
+
+def horner(coefs: Polynomial, x: Any) -> Any:
+    return reduce(lambda total, coef: x * total + coef, reversed(coefs)) if len(coefs) else 0.0
+
+
+def derivative(coefs: Polynomial) -> list[Any]:
+    return [coef * float(k) if k > 1 else coef for k, coef in enumerate(coefs) if k]
+
+
+def add(*polynomials: Polynomial) -> list[Any]:
+    columns = ([c for c in column if c is not None] for column in zip_longest(*polynomials))
+    return [reduce(lambda a, b: b + a if isinstance(b, Pair) else a + b, c) for c in columns]
+
+
+def scaled(coefs: Polynomial, factor: Any) -> list[Any]:
+    return [coef * factor for coef in coefs]
+
+
+def along_exponential(coefs: Polynomial, rate: Any) -> list[Any]:
+    """The polynomial q with (p(s) exp(rate s))' = q(s) exp(rate s)."""
+    return add(scaled(coefs, rate), derivative(coefs))
+
+
+def moduli(coefs: Polynomial) -> list[Any]:
+    """Safe from overflow."""
+    return [jnp.hypot(c.re, c.im) if isinstance(c, Pair) else jnp.abs(c) for c in coefs]
+
+
+def degree_of(sizes: Polynomial) -> jax.Array:
+    """The highest power whose size is not zero."""
+    degree = jnp.zeros(())
+    for power, size in enumerate(sizes):
+        degree = jnp.where(size != 0, float(power), degree)
+    return degree
+
+
+def coefficient_at(coefs: Polynomial, degree: jax.Array) -> Any:
+    """The coefficient of a power that is known only at run time."""
+    picked = (coef * jnp.where(degree == k, 1.0, 0.0) for k, coef in enumerate(coefs))
+    return reduce(lambda total, coef: total + coef, picked)
