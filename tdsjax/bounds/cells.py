@@ -14,7 +14,7 @@ from tdsjax.numerics.elementary import EPSILON, TINY, modulus
 
 _OF_SUM = 8 * EPSILON  # the rounding of a short sum of bounds
 _OF_SVD = 4 * EPSILON  # the backward error of an SVD, relative to the largest singular value
-_BELOW_ONE = 1 - 1e-9  # covers the rounding of an inverse whose condition is below 1e6
+_BELOW_ONE = 1 - 1e-9  # covers the rounding of the products in the test itself
 
 Dual = jax.Array | None
 """The Hölder conjugate of the norm whose unit ball is examined; None for the whole cell."""
@@ -98,8 +98,10 @@ def least_singular_model(
 
 
 def is_regular_ball(matrices: Ball) -> jax.Array:
-    """Lemma 7.5. Whether every matrix of a ball is regular: |centre^-1| radius is a contraction."""
-    gain = modulus(jnp.linalg.inv(matrices.centre)) @ matrices.radius
+    """Lemma 7.5. Whether every matrix of a ball is regular: I - R D contracts, for a fixed R."""
+    inverse = jnp.linalg.inv(matrices.centre)
+    residual = jnp.eye(len(inverse)) - inverse @ matrices.centre
+    gain = modulus(residual) + modulus(inverse) @ matrices.radius
     vector = gain @ gain.sum(axis=1)  # near the Perron vector; any positive one would do
     vector += 1e-3 * vector.max() + TINY
     return jnp.all(gain @ vector < _BELOW_ONE * vector)

@@ -195,7 +195,7 @@ def gain_gap(
     omega: Any,
     reach: Any,
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Lemma 1.7. g = |A(i w)|^2 - |B(i w)|^2, g', a bound on |g''| over the reach, and g's error.
+    """Lemma 1.7. g = |A(i w)|^2 - |B(i w)|^2, g', the most |g''| in the reach, and twice g's error.
 
     Each sequence holds A and then B: their values, their derivatives by s, and their envelopes.
     """
@@ -206,5 +206,5 @@ def gain_gap(
         gap += sign * value.norm2()
         slope += sign * 2 * value.dot(Pair(-rate.im, rate.re))
         bend += 2 * (most_rate**2 + most_bend * (abs(value) + reach * most_rate))
-        noise += slack * (2 * abs(value) + slack)
+        noise += 2 * slack * (2 * abs(value) + slack)
     return gap, slope, bend, noise
