@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -56,3 +57,25 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("folder", ["charts", "margins", "optimisation"])
+def test_analyses_never_look_inside_a_form(folder):
+    for file in (PACKAGE / folder).rglob("*.py"):
+        found = re.findall(
+            r"\.coefs\b|QuasiPolynomial|Factored|Analytic\b(?! bounds)", file.read_text("utf-8")
+        )
+        assert not found, f"{file} uses {found}"
+
+
+def test_each_bound_is_a_lemma_of_the_manual_and_has_a_test():
+    tests = Path(__file__).parent
+    manual = (tests.parent / "docs" / "lemmas.md").read_text("utf-8")
+    lemmas = dict(re.findall(r"^### Lemma (\d+\.\d+)\. (.*?)(?=^##|\Z)", manual, re.M | re.S))
+    tested = "".join(file.read_text("utf-8") for file in (tests / "bounds").glob("*.py"))
+    for file in (PACKAGE / "bounds").glob("*.py"):
+        for node in ast.parse(file.read_text("utf-8")).body:
+            if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+                number = re.match(r"Lemma (\d+\.\d+)", ast.get_docstring(node))[1]
+                assert f"bounds.{file.stem}.{node.name}`" in lemmas[number], node.name
+                assert re.search(rf"\b{node.name}\b", tested), node.name

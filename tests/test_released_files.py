@@ -122,3 +122,12 @@ def test_pickled_results_open(version):
     chart = unpickled(version, "result_chart")
     assert_whole(chart)
     assert complex(chart.system(s)) == pytest.approx(s + LAG)
+
+
+def test_results_open_though_their_classes_have_moved():
+    found = pickle.loads((FOLDER / "moved_results.pickle").read_bytes())
+    assert isinstance(found["chain"], tds.ChainApproximation)
+    assert found["chain"].roots[0] == pytest.approx(lambertw(-0.7) / 0.7, abs=1e-2)
+    for name in ("commensurate", "essential"):
+        assert found[name].abscissa == pytest.approx(np.log(0.4))
+    assert found["function"] is tds.chain_delay_margin

@@ -37,7 +37,7 @@ def certify(
         if not is_ready.any():
             break
         tiles, discs, sigma = select((tiles, discs, sigma), is_ready)
-        count, *band = tiles.kernels.counts(*tiles.hull(), sigma, chords(discs, sigma))
+        count, *band = tiles.compiled.counts(*tiles.hull(), sigma, chords(discs, sigma))
 
         holds, offset = discs.outer > 0, discs.root.real - sigma
         others = count - (copies(tiles, discs.root) * (holds & (offset > 0))).sum(axis=0)

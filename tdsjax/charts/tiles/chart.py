@@ -3,7 +3,7 @@
 import numpy as np
 
 from tdsjax.charts.tiles.certifying import certify
-from tdsjax.charts.tiles.compiled import Kernels
+from tdsjax.charts.tiles.compiled import Compiled
 from tdsjax.charts.tiles.finish import Finisher
 from tdsjax.charts.tiles.following import bequest, follow
 from tdsjax.charts.tiles.pyramid import Pyramid, select
@@ -19,8 +19,8 @@ def certified_tiles(tables: Tables, *, counting: bool) -> Finisher:
 
     The result gives the count, or else the rightmost root, at each node.
     """
-    kernels = Kernels(tables)
-    pyramid = Pyramid(kernels, tables, sensitivities(kernels))
+    compiled = Compiled(tables)
+    pyramid = Pyramid(compiled, tables, sensitivities(compiled))
     finisher = Finisher(pyramid, counting)
     # Seed: guess the roots of the largest tiles.
     pending = [seed(pyramid, counting)]

@@ -33,7 +33,7 @@ class Numbers(NamedTuple):
     places: Any
 
 
-class Kernels:
+class Compiled:
     """The evaluator's methods for tiles, over lanes that hold only the numbers that vary."""
 
     def __init__(self, tables: Tables) -> None:

@@ -17,8 +17,8 @@ def discs_from(tiles: Tiles, guesses: np.ndarray) -> Disc:
     """The disc that each guess leads to in its own tile. Of a conjugate pair, the upper one."""
     if not guesses.size:
         return _empty(0)
-    found = tiles.kernels.discs(*tiles.hull(), guesses)
-    if tiles.kernels.is_real:
+    found = tiles.compiled.discs(*tiles.hull(), guesses)
+    if tiles.compiled.is_real:
         # A root whose mirror image is in its own disc is real.
         height = np.abs(found.root.imag)
         found.root.imag = np.where(4 * height < found.outer, 0.0, height)
@@ -27,7 +27,7 @@ def discs_from(tiles: Tiles, guesses: np.ndarray) -> Disc:
 
 def copies(tiles: Tiles, roots: np.ndarray) -> np.ndarray:
     """How many roots each followed one stands for."""
-    return np.where(tiles.kernels.is_real & (roots.imag != 0), np.int32(2), np.int32(1))
+    return np.where(tiles.compiled.is_real & (roots.imag != 0), np.int32(2), np.int32(1))
 
 
 def remoteness(roots: np.ndarray, counting: bool) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from tdsjax.charts.tiles.compiled import LEAF, Kernels
+from tdsjax.charts.tiles.compiled import LEAF, Compiled
 from tdsjax.model.tables import Tables
 
 LEVELS = 9
@@ -31,8 +31,8 @@ def joined(trees: list[_Tree]) -> _Tree:
 class Pyramid:
     """The tiles of every level."""
 
-    def __init__(self, kernels: Kernels, tables: Tables, weights: Sequence[float]) -> None:
-        self.kernels, grid, varying = kernels, tables.shape, kernels.varying
+    def __init__(self, compiled: Compiled, tables: Tables, weights: Sequence[float]) -> None:
+        self.compiled, grid, varying = compiled, tables.shape, compiled.varying
         self.grid, self.edges = np.array(grid), _edges(grid, weights)
         self.leaves = [self._by_leaf(table) for table in varying]
         self.valid = [] if tables.invalid is None else [~tables.invalid]
@@ -91,8 +91,8 @@ class Tiles:
         return self.index.shape[1]
 
     @property
-    def kernels(self) -> Kernels:
-        return self.pyramid.kernels
+    def compiled(self) -> Compiled:
+        return self.pyramid.compiled
 
     def flat(self) -> np.ndarray:
         """The place of each among all tiles of the level."""
@@ -126,7 +126,7 @@ class Tiles:
 
     def centres(self) -> Any:
         """The form at the centre of each tile, along the first dimension."""
-        return self.kernels.forms(self.hull()[0])
+        return self.compiled.forms(self.hull()[0])
 
     def longest_delays(self) -> np.ndarray:
         return np.max(np.asarray(self.centres().durations), axis=-1, initial=0.0)

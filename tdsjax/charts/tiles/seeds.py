@@ -8,7 +8,7 @@ import numpy as np
 
 from tdsjax.approximations.galerkin import galerkin_roots
 from tdsjax.charts.pointwise import rightmost_kernel
-from tdsjax.charts.tiles.compiled import Kernels
+from tdsjax.charts.tiles.compiled import Compiled
 from tdsjax.charts.tiles.following import discs_from, remoteness
 from tdsjax.charts.tiles.pyramid import Pyramid, Tiles, select
 from tdsjax.numerics.batching import run_batches
@@ -32,7 +32,7 @@ def seed(pyramid: Pyramid, counting: bool) -> tuple[Tiles, np.ndarray]:
     while top and pyramid.counts(top).prod() < _FEWEST_TILES:
         top -= 1
     anchors = pyramid.all_tiles(top + 2)
-    roots = _leading_roots(pyramid.kernels, anchors.centres())
+    roots = _leading_roots(pyramid.compiled, anchors.centres())
     roots = np.take_along_axis(roots, remoteness(roots, counting).argsort(axis=0)[:_SEEDS], axis=0)
 
     tiles, parents = anchors.descendants(top)
@@ -51,32 +51,32 @@ def carried(lanes: tuple) -> jax.Array:
     return jax.vmap(partial(continue_roots, max_steps=_MAX_CARRYING_STEPS))(*lanes)
 
 
-def sensitivities(kernels: Kernels) -> list[float]:
+def sensitivities(compiled: Compiled) -> list[float]:
     """Roughly how far the leading roots move in a step along each axis, in the grid's middle."""
-    axes = kernels.varying[0].ndim
+    axes = compiled.varying[0].ndim
 
     def step(table: np.ndarray, axis: int) -> float:
         sample = table[tuple(slice(None, None, 1 if a == axis else 16) for a in range(axes))]
         return float(np.abs(np.diff(sample, axis=axis)).mean()) if table.shape[axis] > 1 else 0.0
 
-    middle = np.array([[x[tuple(length // 2 for length in x.shape)]] for x in kernels.varying])
-    roots = _leading_roots(kernels, kernels.forms(middle))[:, 0]
+    middle = np.array([[x[tuple(length // 2 for length in x.shape)]] for x in compiled.varying])
+    roots = _leading_roots(compiled, compiled.forms(middle))[:, 0]
     roots = np.resize(roots[remoteness(roots, False).argsort()[:2]], 2)
-    steps = np.array([[step(table, axis) for axis in range(axes)] for table in kernels.varying])
-    discs = kernels.discs(middle.repeat(2 * axes, 1), steps.repeat(2, 1), np.tile(roots, axes))
+    steps = np.array([[step(table, axis) for axis in range(axes)] for table in compiled.varying])
+    discs = compiled.discs(middle.repeat(2 * axes, 1), steps.repeat(2, 1), np.tile(roots, axes))
     return np.nansum(discs.inner.reshape(axes, 2), axis=1).tolist()
 
 
-def _leading_roots(kernels: Kernels, forms: Any) -> np.ndarray:
+def _leading_roots(compiled: Compiled, forms: Any) -> np.ndarray:
     """A column for each form, padded with NaN."""
-    if (sums := kernels.kind.approximant(forms)) is None:
+    if (sums := compiled.kind.approximant(forms)) is None:
         nowhere = np.full(len(jax.tree.leaves(forms)[0]), complex("nan"))
         found = run_batches(
             rightmost_kernel, (forms, nowhere), np.int32(MAX_ROUNDS), batch=_BATCH, axis=0
         )
         return found.root[None]
     roots = galerkin_roots(sums).T
-    return np.where(roots.imag >= 0, roots, np.nan) if kernels.is_real else roots
+    return np.where(roots.imag >= 0, roots, np.nan) if compiled.is_real else roots
 
 
 def _move_far(tiles: Tiles, roots: np.ndarray) -> bool:

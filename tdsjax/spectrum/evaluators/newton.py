@@ -23,21 +23,25 @@ class Iterate(NamedTuple):
     notes: Any
 
 
+class _Counted(NamedTuple):
+    last: Iterate
+    steps: jax.Array
+
+
 def iterate(
-    step: Callable[[Any, Any, jax.Array], Iterate], guess: Any, notes: Any, most: Any = None
+    step: Callable[[Any, Any, jax.Array], Iterate],
+    guess: Any,
+    notes: Any,
+    most: Any = _MAX_ITERATIONS,
 ) -> Iterate:
     """Repeat ``step(s, notes, number of steps so far)`` until it is done, at most so often."""
 
-    def advance(state: tuple[Iterate, jax.Array]) -> tuple[Iterate, jax.Array]:
-        last, number = state
-        return step(last.s, last.notes, number), number + 1
+    def advance(state: _Counted) -> _Counted:
+        return _Counted(step(state.last.s, state.last.notes, state.steps), state.steps + 1)
 
-    def unfinished(state: tuple[Iterate, jax.Array]) -> jax.Array:
-        last, number = state
-        return ~last.is_done.all() & (number < (_MAX_ITERATIONS if most is None else most))
-
-    is_done = jnp.zeros(jnp.shape(jax.tree.leaves(guess)[0]), bool)
-    return lax.while_loop(unfinished, advance, (Iterate(guess, is_done, notes), jnp.zeros(())))[0]
+    first = Iterate(guess, jnp.zeros(jnp.shape(jax.tree.leaves(guess)[0]), bool), notes)
+    start = _Counted(first, jnp.zeros(()))
+    return lax.while_loop(lambda x: ~x.last.is_done.all() & (x.steps < most), advance, start).last
 
 
 def parabola_step(value: Pair, slope: Pair, curvature: Pair) -> Pair:

@@ -5,9 +5,9 @@ import numpy as np
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.contours import contours, is_regular, periods
-from tdsjax.spectrum.roots.extent import is_polynomial, right_limit
 from tdsjax.spectrum.roots.probe import LINES, Probe
 from tdsjax.spectrum.roots.search import NOTCH, Found, roots_in
+from tdsjax.spectrum.roots.trimming import is_polynomial, right_limit
 
 _SPARE_PERIODS = 2000  # how far up the frequency axis to look beyond the roots asked for
 

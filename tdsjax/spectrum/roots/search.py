@@ -10,9 +10,9 @@ from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.evaluators.singularities import Region
 from tdsjax.spectrum.roots.contours import MAX_ROOTS, contours, is_regular, scale_of
 from tdsjax.spectrum.roots.enclosures import NO_ROOTS, Enclosures, refine
-from tdsjax.spectrum.roots.extent import trim
 from tdsjax.spectrum.roots.isolation import isolate
 from tdsjax.spectrum.roots.probe import Probe
+from tdsjax.spectrum.roots.trimming import trim
 
 NOTCH = 1e-6
 """How closely a singularity is passed, in units of the scale of the region."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,11 @@ from tdsjax.model.forms import Wiring
 
 _Values = TypeVar("_Values")
 _Columns = list[jax.Array]
+
+
+class _Registers(NamedTuple):
+    table: jax.Array  # (registers, columns)
+    unwritten: _Columns  # the results of the last stage
 
 
 def factors_from(
@@ -51,16 +56,16 @@ def _run(wiring: Wiring, gate: Callable[..., _Columns], rows: _Columns) -> _Colu
 
     # Each stage writes the results of the last. Fused into the write, a gate would be computed
     # anew for each column.
-    def stage(state: tuple[jax.Array, _Columns], step: tuple) -> tuple[tuple, None]:
-        table, (operands, place) = state[0], step
-        table = written(table, state[1], place)
+    def stage(last: _Registers, step: tuple[jax.Array, jax.Array]) -> tuple[_Registers, None]:
+        operands, place = step
+        table = written(last.table, last.unwritten, place)
         read = table.at[operands].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return (table, gate(*([x[:, at] for at in range(len(rows))] for x in read))), None
+        return _Registers(table, gate(*([x[:, at] for at in range(len(rows))] for x in read))), None
 
     table = jnp.pad(jnp.stack(rows, axis=1), [(0, count * width), *[(0, 0)] * rows[0].ndim])
     blank = [jnp.zeros((width, *x.shape[1:])) for x in rows]
     places = first + width * np.maximum(np.arange(-1, count, dtype=np.int32), 0)
-    (table, results), _ = lax.scan(stage, (table, blank), (stages, places[:-1]))
+    (table, results), _ = lax.scan(stage, _Registers(table, blank), (stages, places[:-1]))
     return list(written(table, results, places[-1])[np.array(wiring.factors)].swapaxes(0, 1))
 
 
