@@ -1,6 +1,7 @@
 """Steps 3a and 3b of Pekař's algorithm 1: the dominant root at a node, from its neighbour's."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,26 @@ _TOLERANCE = 1e-10
 _MAX_ITERATIONS = 30
 
 
+class _Iterate(NamedTuple):
+    point: jax.Array
+    change: jax.Array  # relative, in the last step
+    steps: Any
+
+
+def _converged(
+    improve: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    start: jax.Array,
+    tolerance: float,
+    most: int,
+) -> _Iterate:
+    """Repeat ``improve``, which gives the next point and its change, until that is small."""
+    return lax.while_loop(
+        lambda state: (state.change > tolerance).any() & (state.steps < most),
+        lambda state: _Iterate(*improve(state.point), state.steps + 1),
+        _Iterate(start, jnp.ones(start.shape), 0),
+    )
+
+
 def _finite_or_zero(step: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(step), step, 0)
 
@@ -24,18 +45,14 @@ def _watched_roots(approximant: Approximant) -> tuple[jax.Array, jax.Array]:
     starts = approximant.starts()
     others = ~np.eye(len(starts), dtype=bool)
 
-    def improve(state: tuple) -> tuple:
-        u, _, count = state
+    def improve(u: jax.Array) -> tuple[jax.Array, jax.Array]:
         newton = approximant.correction(u)
         gap = u[:, None] - u[None, :]
         pull = jnp.where(others, gap.conj() * (1 / (gap.real**2 + gap.imag**2)), 0).sum(axis=1)
         step = newton / (1 - newton * pull)
-        return u - _finite_or_zero(step), modulus(step) / (modulus(u) + 1e-300), count + 1
+        return u - _finite_or_zero(step), modulus(step) / (modulus(u) + 1e-300)
 
-    def unsettled(state: tuple) -> jax.Array:
-        return (state[1] > 1e-2).any() & (state[2] < 15)
-
-    u, change, _ = lax.while_loop(unsettled, improve, (starts, jnp.ones(len(starts)), 0))
+    u, change, _ = _converged(improve, starts, 1e-2, 15)
     return u, change < 0.1
 
 
@@ -44,8 +61,7 @@ def _settle(
 ) -> jax.Array:
     """Re-approximate around the nearest root until it stops moving; NaN if it never does."""
 
-    def improve(state: tuple) -> tuple:
-        s, _, count = state
+    def improve(s: jax.Array) -> tuple[jax.Array, jax.Array]:
         approximant = around(s)
 
         def newton(_: int, u: jax.Array) -> jax.Array:
@@ -53,12 +69,9 @@ def _settle(
 
         u = lax.fori_loop(0, 2, newton, jnp.zeros(1, complex))
         new = approximant.to_s(u)[0]
-        return new, modulus(new - s) / (modulus(new) + scale), count + 1
+        return new, modulus(new - s) / (modulus(new) + scale)
 
-    def moving(state: tuple) -> jax.Array:
-        return (state[1] > _TOLERANCE) & (state[2] < _MAX_ITERATIONS)
-
-    root, change, _ = lax.while_loop(moving, improve, (start, jnp.ones(()), 0))
+    root, change, _ = _converged(improve, start, _TOLERANCE, _MAX_ITERATIONS)
     return jnp.where(change < 1e-5, root, jnp.nan)  # a multiple root never reaches the tolerance
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.delays import Delay, delay_of
-from tdsjax.model.algebra.entries import entry
 from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.indexing import entry
 from tdsjax.model.algebra.layout import negative_delay
 from tdsjax.model.algebra.terms import Key
 from tdsjax.model.definition import Definition

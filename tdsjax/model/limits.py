@@ -5,7 +5,7 @@ is small and nothing else is singular between them, and a negative power in them
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,17 @@ _POWERS = np.arange(-8, 8)
 _CIRCLE = np.exp(2j * np.pi * (np.arange(16) + 0.3) / 16)
 _OUTER = 1.25
 _AGREEMENT = 1e-11  # met between the rounding error of a small circle and the curvature of a large
+
+
+class _Isolation(NamedTuple):
+    is_open: jax.Array  # for each point: not finite, and perhaps a singularity
+    is_due: jax.Array
+
+
+class _Repair(NamedTuple):
+    values: jax.Array
+    radii: jax.Array
+    is_open: jax.Array
 
 
 def values_at(function: Function, points: jax.Array, inputs: list[Any]) -> jax.Array:
@@ -79,25 +90,21 @@ def _repaired(function: Function, points: jax.Array, inputs: list[Any]) -> tuple
     def are_finite(values: jax.Array) -> jax.Array:
         return jnp.isfinite(values).reshape(len(flat), -1).all(axis=1)
 
-    def isolate(state: tuple) -> tuple:
+    def isolate(state: _Isolation) -> _Isolation:
         """An overflow, unlike a singularity, is there at the points beside it too."""
-        beside = flat + (1e-6 * jnp.abs(flat) + 1e-12) * jnp.where(state[1], _CIRCLE[0], 0)
-        return state[0] & are_finite(_plain(function, beside, inputs)), jnp.array(False)
+        beside = flat + (1e-6 * jnp.abs(flat) + 1e-12) * jnp.where(state.is_due, _CIRCLE[0], 0)
+        is_alone = are_finite(_plain(function, beside, inputs))
+        return _Isolation(state.is_open & is_alone, jnp.array(False))
 
-    def repair(state: tuple) -> tuple:
-        values, radii, is_open = state
-        index = jnp.argmax(is_open)
-        value, radius = _limit(function, flat[index], inputs, values[index])
-        return (
-            values.at[index].set(value),
-            radii.at[index].set(radius),
-            is_open.at[index].set(False),
-        )
+    def repair(state: _Repair) -> _Repair:
+        index = jnp.argmax(state.is_open)
+        mended = *_limit(function, flat[index], inputs, state.values[index]), False
+        return _Repair(*(x.at[index].set(y) for x, y in zip(state, mended, strict=True)))
 
     is_open = ~are_finite(values)
-    is_open = lax.while_loop(lambda state: state[1], isolate, (is_open, is_open.any()))[0]
-    start = (values, jnp.zeros(len(flat)), is_open)
-    values, radii, _ = lax.while_loop(lambda state: state[2].any(), repair, start)
+    found = lax.while_loop(lambda state: state.is_due, isolate, _Isolation(is_open, is_open.any()))
+    start = _Repair(values, jnp.zeros(len(flat)), found.is_open)
+    values, radii, _ = lax.while_loop(lambda state: state.is_open.any(), repair, start)
     return values.reshape(points.shape + values.shape[1:]), radii.reshape(points.shape)
 
 

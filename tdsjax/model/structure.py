@@ -13,12 +13,11 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.delays import Delay
+from tdsjax.model.algebra.delays import Delay, snapped
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.layout import AbstractLayout, Layout, layout_of
 from tdsjax.model.algebra.program import Program
-from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.forms import Analytic, Form

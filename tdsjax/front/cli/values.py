@@ -12,7 +12,7 @@ import numpy as np
 from tdsjax import examples
 from tdsjax.front.model_files import read_system
 from tdsjax.model.system import System, system
-from tdsjax.model.text import canonical_name
+from tdsjax.model.text import canonical_name, read_number
 from tdsjax.numerics.errors import TdsError
 
 _FILE_NAME = re.compile(r".*\.[A-Za-z]{1,5}|(~|\.{0,2})/.*")
@@ -71,11 +71,8 @@ def _constant(text: str, place: str) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text.replace("−", "-"))
-    with suppress(TdsError):
-        shifted = system(f"s + ({text})")
-        value = complex(shifted(0.0))
-        if complex(shifted(1.0)) == 1 + value:
-            return value if value.imag else value.real
+    if (value := read_number(f"({text})")) is not None:
+        return value
     raise TdsError(f"{place}: {text!r} is not a number; write it as in 0.5, 1e-3, 1/3 or 2pi")
 
 

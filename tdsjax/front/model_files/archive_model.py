@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from tdsjax.front.model_files.archives import Archive, numbers
-from tdsjax.front.model_files.description import Description
 from tdsjax.front.model_files.leftovers import check_leftovers, check_ports, check_timing
 from tdsjax.model.constructors import state_space
+from tdsjax.model.system import System
 from tdsjax.numerics.errors import TdsError
 
 _DELAYS = ("delays", "hA", "tau", "h")
 
 
-def describe_archive(archive: Archive) -> Description:
+def system_in_archive(archive: Archive) -> tuple[System, dict[str, Any]]:
     """Each nonzero delay becomes a parameter, so that an analysis can vary it."""
     check_timing(archive.variables)
     reader = _Reader(archive)
@@ -32,7 +32,7 @@ def describe_archive(archive: Archive) -> Description:
     if neutral:
         neutral_delays = reader.delays(("neutral_delays", "hH"), len(neutral), "sigma", False)
     check_leftovers(reader.rest(), len(matrices[0]), reader.values.values())
-    return Description(state_space, (matrices, delays, neutral, neutral_delays), reader.values)
+    return state_space(matrices, delays, neutral, neutral_delays), reader.values
 
 
 class _Reader:

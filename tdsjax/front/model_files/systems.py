@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
-from tdsjax.front.model_files.archive_model import describe_archive
+from tdsjax.front.model_files.archive_model import system_in_archive
 from tdsjax.front.model_files.archives import ARCHIVE_SUFFIXES, read_archive
 from tdsjax.front.model_files.decoding import errors_in, read_text
-from tdsjax.front.model_files.description import Description, by_canonical_name
-from tdsjax.front.model_files.text_model import describe_text
-from tdsjax.front.model_files.toml_model import describe_toml
+from tdsjax.front.model_files.text_model import system_in_text
+from tdsjax.front.model_files.toml_model import system_in_toml
 from tdsjax.model.system import System
+from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.paths import local_path
 
@@ -22,17 +22,17 @@ def read_system(path: str | os.PathLike[str], /, **parameters: Any) -> System:
     """
     path = local_path(path)
     with errors_in(path):
-        model = _describe(path)
-        values = model.values | by_canonical_name(parameters.items())
-        return model.constructor(*model.arguments).at(**values)
+        system, values = _system_in(path)
+        return system.at(**values | by_canonical_name(parameters.items()))
 
 
-def _describe(path: Path) -> Description:
+def _system_in(path: Path) -> tuple[System, dict[str, Any]]:
+    """The system, and the values that the file gives to its parameters."""
     suffix = path.suffix.lower()
     if suffix in ARCHIVE_SUFFIXES:
-        return describe_archive(read_archive(path))
+        return system_in_archive(read_archive(path))
     if suffix == ".toml":
-        return describe_toml(read_text(path), path.parent)
+        return system_in_toml(read_text(path), path.parent)
     if suffix in {".csv", ".tsv"}:
         raise TdsError("A table holds one matrix and no delays. Name it in a TOML model.")
-    return describe_text(read_text(path))
+    return system_in_text(read_text(path))

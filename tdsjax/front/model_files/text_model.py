@@ -1,11 +1,12 @@
 """A text model: one formula, lines of `name = value`, and comments."""
 
 import re
+from typing import Any
 
 from tdsjax.front.model_files.decoding import UNREADABLE, check_readable
-from tdsjax.front.model_files.description import Description, by_canonical_name
-from tdsjax.model.system import system
+from tdsjax.model.system import System, system
 from tdsjax.model.text import read_number
+from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
 
 # A bare % after a number is a percentage, and dropping it would change the value.
@@ -15,7 +16,7 @@ _ASSIGNMENT = re.compile(rf"\s*({_NAME})\s*=([^=]+)")
 _BETWEEN_ASSIGNMENTS = re.compile(rf"[,;](?=\s*{_NAME}\s*=)")
 
 
-def describe_text(text: str) -> Description:
+def system_in_text(text: str) -> tuple[System, dict[str, Any]]:
     formula, values = [], []
     for number, raw in enumerate(text.split("\n"), 1):
         for part in _BETWEEN_ASSIGNMENTS.split(_COMMENT.sub("", raw)):
@@ -27,7 +28,7 @@ def describe_text(text: str) -> Description:
                 formula.append(part.strip())
     if len(formula) > 1 and _is_title(formula[0], formula[1]):
         raise TdsError(f"The line {formula[0][:60]!r} looks like a title. Start it with a #.")
-    return Description(system, ("\n".join(formula),), by_canonical_name(values))
+    return system("\n".join(formula)), by_canonical_name(values)
 
 
 def _value(text: str, line: int) -> complex | None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from tdsjax.front.model_files.decoding import check_readable, errors_in
-from tdsjax.front.model_files.description import Description, by_canonical_name
 from tdsjax.front.model_files.leftovers import check_timing
 from tdsjax.front.model_files.matrices import read_term
 from tdsjax.model.constructors import quasipolynomial, state_space
-from tdsjax.model.system import system
+from tdsjax.model.system import System, system
 from tdsjax.model.text import canonical_name
+from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
 
 _KEYS = {
@@ -24,7 +24,7 @@ _WORDS = ("title", "description")
 _COMMON_KEYS = ("parameters", *_WORDS)
 
 
-def describe_toml(text: str, folder: Path) -> Description:
+def system_in_toml(text: str, folder: Path) -> tuple[System, dict[str, Any]]:
     """Files that the model names are looked for relative to `folder`."""
     model = _load(text)
     for key, value in model.items():
@@ -36,15 +36,16 @@ def describe_toml(text: str, folder: Path) -> Description:
     if form == "formula":
         if not isinstance(model["formula"], str):
             raise TdsError("The formula is not text. Put it in quotes.")
-        return Description(system, (model["formula"],), values)
+        return system(model["formula"]), values
     delays = _delays(model, "delays")
     if form == "coefs":
         with errors_in("coefs"):
-            return Description(quasipolynomial, (_matrix(model["coefs"], folder), delays), values)
+            coefs = _matrix(model["coefs"], folder)
+        return quasipolynomial(coefs, delays), values
     arguments = [_matrices(model, "matrices", folder), delays, None, None]
     if "neutral" in model or "neutral_delays" in model:
         arguments[2:] = _matrices(model, "neutral", folder), _delays(model, "neutral_delays")
-    return Description(state_space, tuple(arguments), values)
+    return state_space(*arguments), values
 
 
 def _load(text: str) -> dict[str, Any]:

@@ -117,9 +117,9 @@ def _paint(ax: Any, nodes: Sample, plane: np.ndarray, scale: Scale) -> Any:
     ax.set(xscale=_spacing(x), yscale=_spacing(y))
     colours = {"cmap": scale.cmap, "norm": scale.norm}
     if "log" in (_spacing(x), _spacing(y)):
-        image = ax.pcolormesh(_edges(x), _edges(y), cells, rasterized=True, **colours)
+        image = ax.pcolormesh(style.edges(x), style.edges(y), cells, rasterized=True, **colours)
     else:
-        image = ax.pcolorfast(_edges(x), _edges(y), cells, **colours)
+        image = ax.pcolorfast(style.edges(x), style.edges(y), cells, **colours)
         image.set_interpolation_stage("rgba")
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     return image
@@ -128,16 +128,13 @@ def _paint(ax: Any, nodes: Sample, plane: np.ndarray, scale: Scale) -> Any:
 def _draw_curve(ax: Any, nodes: Sample, quantity: str) -> None:
     (x,) = nodes.axes
     ax.set_xscale(_spacing(x))
-    edges, unknown = _edges(x), np.isnan(nodes.values)
+    across, unknown = ax.get_xaxis_transform(), np.isnan(nodes.values)
     for where, colour, opacity in (
         (nodes.stable, style.STABLE, 0.45),
         (~nodes.stable & ~unknown, style.UNSTABLE, 0.2),
         (unknown, style.UNKNOWN, 0.6),
     ):
-        runs = edges[np.flatnonzero(np.diff(where, prepend=False, append=False))].reshape(-1, 2)
-        spans = [(start, stop - start) for start, stop in runs]
-        across = ax.get_xaxis_transform()
-        ax.broken_barh(spans, (0, 1), transform=across, color=colour, alpha=opacity, linewidth=0)
+        style.shade(ax, style.runs(x, where), colour, opacity)
     is_count = quantity == "count"
     ax.plot(
         x,
@@ -185,9 +182,7 @@ def _legend(owner: Any, samples: list[Sample], unseen: int, **placement: Any) ->
         text = f"not certified ({doubtful:,}{f', and {unseen:,} on other planes' * (unseen > 0)})"
         dot: dict[str, Any] = {"marker": "o", "mfc": style.UNCERTIFIED, "mec": style.BOUNDARY}
         handles.append(Line2D([], [], linestyle="", label=text, **dot))
-    owner.legend(
-        handles=handles, ncols=5, columnspacing=1.0, frameon=False, fontsize="small", **placement
-    )
+    owner.legend(handles=handles, **style.LEGEND, **placement)
 
 
 def _spacing(axis: np.ndarray) -> str:
@@ -196,12 +191,6 @@ def _spacing(axis: np.ndarray) -> str:
         return "linear"
     even = np.linspace(np.log(axis[0]), np.log(axis[-1]), len(axis))
     return "log" if np.abs(np.log(axis) - even).max() < 0.01 * np.ptp(even) else "linear"
-
-
-def _edges(axis: np.ndarray) -> np.ndarray:
-    if len(axis) == 1:
-        return axis[0] + np.array([-0.5, 0.5]) * (abs(axis[0]) or 1.0)
-    return np.concatenate([axis[:1], (axis[:-1] + axis[1:]) / 2, axis[-1:]])
 
 
 def _caption(chart: Chart, held: dict[str, int]) -> str:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
+from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new, draw_chains
 from tdsjax.numerics.results import draw
 from tdsjax.spectrum.neutral.spectrum import EssentialSpectrum
 
@@ -20,9 +20,7 @@ def _draw_essential(result: EssentialSpectrum, ax: Any) -> Any:
         ax.axvline(
             result.strong_abscissa, color=colour, linewidth=2, label="strong essential abscissa"
         )
-    for index, line in enumerate(result.lines):
-        name = None if index else "accumulation line"
-        ax.axvline(line, color=UNKNOWN, linestyle="--", label=name)
+    draw_chains(ax, result.lines)
     if not len(result.lines) and math.isfinite(result.abscissa):
         ax.axvline(result.abscissa, color=UNKNOWN, linestyle=":", label="essential abscissa")
     if ax.get_legend_handles_labels()[0]:

@@ -4,14 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.front.plots.style import (
-    BOUNDARY,
-    STABLE,
-    UNCERTIFIED,
-    UNSTABLE,
-    axes_or_new,
-    label,
-)
+from tdsjax.front.plots import style
+from tdsjax.front.plots.style import BOUNDARY, STABLE, UNCERTIFIED, UNSTABLE, axes_or_new, label
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.results import draw
 from tdsjax.spectrum.roots.locus import RootLocus
@@ -47,19 +41,7 @@ def _real_parts(result: RootLocus, ax: Any) -> None:
         (abscissa > 0, UNSTABLE, 0.12, "unstable"),
         (~result.certified & result.certified.any(), UNCERTIFIED, 0.4, "not certified"),
     ]:
-        if where.any():
-            middles = np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]])
-            ax.fill_between(
-                np.repeat(middles, 2)[1:-1],
-                0,
-                1,
-                where=np.repeat(where, 2),
-                transform=ax.get_xaxis_transform(),
-                color=colour,
-                alpha=alpha,
-                linewidth=0,
-                label=name,
-            )
+        style.shade(ax, style.runs(values, where), colour, alpha, name)
     ax.set(xlabel=label(result.parameter), ylabel=r"Re $s$")
     ax.margins(x=0)
     ax.set_ylim(_without_runaways(roots.real))

@@ -26,10 +26,7 @@ def _draw_intervals(result: StabilityIntervals, ax: Any) -> Any:
         ("infinitely many", [p for p in rest if p[2] == INFINITE], style.UNSTABLE, 0.6),
         ("unknown", [p for p in rest if p[2] == UNDECIDED], style.UNKNOWN, 0.6),
     ):
-        if parts:
-            spans = [(part[0], part[1] - part[0]) for part in parts]
-            look = {"color": colour, "alpha": opacity, "linewidth": 0, "label": text}
-            ax.broken_barh(spans, (0, 1), transform=across, **look)
+        style.shade(ax, parts, colour, opacity, text)
     for low, high, number in finite:
         ax.plot([low, high], [number, number], color=style.BOUNDARY, solid_capstyle="butt")
     for direction, marker, text in (
@@ -88,6 +85,7 @@ def _draw_region(result: StabilityRegion, ax: Any) -> Any:
 @draw.register
 def _draw_boundary(result: Boundary, ax: Any) -> Any:
     """Curves coloured by frequency, or else points in the plane of the first two axes."""
+    from matplotlib import colormaps
     from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
 
@@ -107,7 +105,8 @@ def _draw_boundary(result: Boundary, ax: Any) -> Any:
     ax.set_ylabel(style.label(result.names[shown[1]]))
     known = frequencies[np.isfinite(frequencies)]
     scale = Normalize(known.min(), known.max()) if len(known) else Normalize(0, 1)
-    look = {"cmap": _frequency_colours(), "norm": scale, "zorder": 3}
+    colours = colormaps["viridis"].with_extremes(bad=style.BOUNDARY)
+    look: dict[str, Any] = {"cmap": colours, "norm": scale, "zorder": 3}
     if result.curves:
         paths = [curve.points[:, shown] for curve in result.curves]
         segments = np.concatenate([np.stack([path[:-1], path[1:]], axis=1) for path in paths])
@@ -122,12 +121,5 @@ def _draw_boundary(result: Boundary, ax: Any) -> Any:
     return ax
 
 
-def _frequency_colours() -> Any:
-    import matplotlib
-
-    return matplotlib.colormaps["viridis"].with_extremes(bad=style.BOUNDARY)
-
-
 def _legend(ax: Any, handles: list[Any]) -> None:
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12)}
-    ax.legend(handles=handles, ncols=6, frameon=False, fontsize="small", columnspacing=1.0, **place)
+    ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.12), **style.LEGEND)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
+from tdsjax.front.plots.style import BOUNDARY, STABLE, UNSTABLE, axes_or_new, draw_chains
 from tdsjax.numerics.results import draw
 from tdsjax.spectrum.neutral.spectrum import accumulation_lines
 from tdsjax.spectrum.roots.jumps import RootJumps
@@ -77,9 +77,7 @@ def _finish(ax: Any, result: Roots, title: str) -> None:
     form = result._form
     if form is not None and form.neutral:
         lines = [line for line in accumulation_lines(form.differences)[0] if left <= line <= right]
-        for index, line in enumerate(lines):
-            name = None if index else "accumulation line"
-            ax.axvline(line, color=UNKNOWN, linestyle="--", label=name)
+        draw_chains(ax, lines)
     ax.set(xlabel=r"Re $s$", title=title + " (not certified)" * (not result.certified))
     # A lone marker in a legend looks like one more root.
     if len(names := ax.get_legend_handles_labels()[1]) > 1 or "accumulation line" in names:

@@ -1,7 +1,10 @@
 """The look that all plots share. The colours stay distinct under colour blindness."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from tdsjax.numerics.errors import TdsError
 
@@ -10,6 +13,8 @@ UNSTABLE = "#D55E00"
 BOUNDARY = "#000000"
 UNCERTIFIED = "#F0E442"
 UNKNOWN = "#999999"
+
+LEGEND: dict[str, Any] = {"ncols": 6, "columnspacing": 1.0, "frameon": False, "fontsize": "small"}
 
 _GREEK = (
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|"
@@ -40,3 +45,30 @@ def label(name: str) -> str:
     greek, latin, number, word = symbol.groups()
     index = f"_{{{number or word}}}" if number or word else ""
     return f"$\\{greek}{index}$" if greek else f"${latin}{index}$"
+
+
+def edges(axis: np.ndarray) -> np.ndarray:
+    """Of the cells around the nodes of an axis."""
+    if len(axis) == 1:
+        return axis[0] + np.array([-0.5, 0.5]) * (abs(axis[0]) or 1.0)
+    return np.concatenate([axis[:1], (axis[:-1] + axis[1:]) / 2, axis[-1:]])
+
+
+def runs(axis: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """The two edges of each run of cells in which ``where`` holds."""
+    return edges(axis)[np.flatnonzero(np.diff(where, prepend=False, append=False))].reshape(-1, 2)
+
+
+def shade(ax: Any, ranges: Iterable[Any], colour: str, opacity: float, text: str = "") -> None:
+    """A band of full height over each range (low, high, ...)."""
+    if spans := [(low, high - low) for low, high, *_ in ranges]:
+        look = {"color": colour, "alpha": opacity, "linewidth": 0, "label": text}
+        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **look)
+
+
+def draw_chains(ax: Any, lines: Iterable[float]) -> None:
+    """The lines on which the roots of a neutral system accumulate."""
+    for index, line in enumerate(lines):
+        ax.axvline(
+            line, color=UNKNOWN, linestyle="--", label=None if index else "accumulation line"
+        )

@@ -1,4 +1,8 @@
-"""The determinant of a small matrix of terms, multiplied out."""
+"""The determinant of a small matrix of terms, multiplied out.
+
+`factoring.linear` expands by minors too, but keeps the factors. Multiplying its result out takes
+2 to 40 times as long as this, which collects like terms at every level.
+"""
 
 import math
 from collections import Counter
@@ -10,9 +14,9 @@ import numpy as np
 
 from tdsjax.bounds.coefficients import determinant_error
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra.entries import entry
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import rank_of
+from tdsjax.model.algebra.indexing import entry
 from tdsjax.model.algebra.program import in_order, is_smooth, probe
 from tdsjax.model.algebra.terms import Key, Terms, coefs_of, collect
 from tdsjax.numerics.elementary import EPSILON

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra.delays import Delay, ties_of
+from tdsjax.model.algebra.delays import Delay, snapped, ties_of
 from tdsjax.model.algebra.determinant import determinant
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import is_invertible, to_first_order
 from tdsjax.model.algebra.program import Program
-from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.shortest import Arrangement, Choice, Row, of_one_shape, size_of
 from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.forms import QuasiPolynomial, Window

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra.delays import Delay, ties_of
+from tdsjax.model.algebra.delays import Delay, snapped, ties_of
 from tdsjax.model.algebra.expression import ZERO, Node, elementwise
-from tdsjax.model.algebra.rounding import snapped
 
 _MOST_ORDERS = 720
 

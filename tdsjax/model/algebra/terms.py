@@ -10,8 +10,8 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.delays import Delay, delay_of
-from tdsjax.model.algebra.entries import distinct_entries, entry
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial, Shape
+from tdsjax.model.algebra.indexing import distinct_entries, entry
 
 MAX_PRODUCTS = 20_000
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.entries import entry
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial, Shape
 from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.factoring.expanding import expanded
@@ -165,7 +164,7 @@ def broadcast(value: Value, shape: Shape) -> Value:
 def entry_of(value: Value, position: int) -> Value:
     if isinstance(value, Fractions):
         return gather([value], position)
-    return tm.linear(lambda node: entry(node, position), value)
+    return tm.entry_of(value, position)
 
 
 def summed(value: Value, axes: tuple[int, ...]) -> Value:

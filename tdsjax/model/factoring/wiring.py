@@ -6,10 +6,9 @@ from functools import cache
 from typing import Any
 
 from tdsjax.model.algebra import expression as ex
-from tdsjax.model.algebra.delays import Delay
+from tdsjax.model.algebra.delays import Delay, snapped
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.layout import AbstractLayout, Layout, array_of, table_of
-from tdsjax.model.algebra.rounding import snapped
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.expanding import expanded
 from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum, raised

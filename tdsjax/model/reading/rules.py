@@ -13,8 +13,8 @@ import numpy as np
 
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.entries import distinct_entries
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
+from tdsjax.model.algebra.indexing import distinct_entries
 from tdsjax.model.algebra.terms import Key
 from tdsjax.model.factoring import arrays as ar
 from tdsjax.model.factoring.arrays import Fractions, Value

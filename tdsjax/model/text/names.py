@@ -2,6 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from tdsjax.numerics.errors import TdsError
 
 _GREEK_WORDS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
@@ -69,3 +73,12 @@ def canonical_name(name: str) -> str:
     plain = plain_characters(name).strip()
     found = read_name(plain, 0)
     return found[0] if found and found[1] == len(plain) else name
+
+
+def by_canonical_name(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in pairs:
+        if canonical_name(name) in values:
+            raise TdsError(f"The parameter {name} is given twice. Keep one value.")
+        values[canonical_name(name)] = value
+    return values
