@@ -5,6 +5,7 @@ conditioned in any units. Everything here is pure JAX for one node.
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import comb, factorial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.numerics.elementary import cexp, modulus
+from tdsjax.numerics.polynomials import horner
 
 _SAMPLES_PER_RADIAN = 8
 _TUSTIN_WATCHED = 8
@@ -31,13 +33,10 @@ Approximate = Callable[[jax.Array, jax.Array, jax.Array, int], Approximant]
 """(coefs (J, K), delays (J,), centre, degree) -> the approximant."""
 
 
-def horner(coefs: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Value and slope of polynomials with ascending ``coefs`` (..., K) at the points ``x`` (W,)."""
-    value = coefs[..., -1, None] + jnp.zeros_like(x)
-    slope = jnp.zeros_like(value)
-    for power in range(coefs.shape[-1] - 2, -1, -1):
-        value, slope = value * x + coefs[..., power, None], slope * x + value
-    return value, slope
+def value_and_slope(coefs: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of polynomials with ascending ``coefs`` (..., K) at the points ``x`` (W,)."""
+    columns = [coefs[..., k, None] + jnp.zeros_like(x) for k in range(coefs.shape[-1])]
+    return jax.jvp(partial(horner, columns), (x,), (jnp.ones_like(x),))
 
 
 def _powers(x: jax.Array, count: int) -> jax.Array:
@@ -75,7 +74,7 @@ def taylor(coefs: jax.Array, delays: jax.Array, centre: jax.Array, degree: int) 
     series = _taylor_coefs(coefs, delays, centre, degree)
 
     def correction(u: jax.Array) -> jax.Array:
-        value, slope = horner(series, u)
+        value, slope = value_and_slope(series, u)
         return value / slope
 
     directions = np.exp(1j * (0.7 + 2.4 * np.arange(degree)))  # no two alike, and none real
@@ -105,7 +104,7 @@ def tustin(coefs: jax.Array, delays: jax.Array, centre: jax.Array, degree: int) 
     def correction(u: jax.Array) -> jax.Array:
         e = -period * u
         shift = q_less_one + (1 + q_less_one) * e
-        value, slope = horner(coefs, -gain * shift / (2 + shift))
+        value, slope = value_and_slope(coefs, -gain * shift / (2 + shift))
         slope = slope * (-2 * gain * (1 + q_less_one) / (2 + shift) ** 2)
         power = cexp(at_centre + whole * jnp.log1p(e))
         factor = 1 + e * (linear + e * quadratic)

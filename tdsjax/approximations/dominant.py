@@ -1,39 +1,19 @@
 """Steps 3a and 3b of Pekař's algorithm 1: the dominant root at a node, from its neighbour's."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.approximations.approximants import APPROXIMATIONS, Approximant, horner
+from tdsjax.approximations.approximants import APPROXIMATIONS, Approximant, value_and_slope
 from tdsjax.numerics.elementary import cexp, modulus
+from tdsjax.spectrum.evaluators.newton import Iterate, iterate
 
 _OUTLIER_FACTOR = 3.0  # c in (8)
 _TOLERANCE = 1e-10
 _MAX_ITERATIONS = 30
-
-
-class _Iterate(NamedTuple):
-    point: jax.Array
-    change: jax.Array  # relative, in the last step
-    steps: Any
-
-
-def _converged(
-    improve: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
-    start: jax.Array,
-    tolerance: float,
-    most: int,
-) -> _Iterate:
-    """Repeat ``improve``, which gives the next point and its change, until that is small."""
-    return lax.while_loop(
-        lambda state: (state.change > tolerance).any() & (state.steps < most),
-        lambda state: _Iterate(*improve(state.point), state.steps + 1),
-        _Iterate(start, jnp.ones(start.shape), 0),
-    )
 
 
 def _finite_or_zero(step: jax.Array) -> jax.Array:
@@ -45,14 +25,15 @@ def _watched_roots(approximant: Approximant) -> tuple[jax.Array, jax.Array]:
     starts = approximant.starts()
     others = ~np.eye(len(starts), dtype=bool)
 
-    def improve(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def improve(u: jax.Array, *_: jax.Array) -> Iterate:
         newton = approximant.correction(u)
         gap = u[:, None] - u[None, :]
         pull = jnp.where(others, gap.conj() * (1 / (gap.real**2 + gap.imag**2)), 0).sum(axis=1)
         step = newton / (1 - newton * pull)
-        return u - _finite_or_zero(step), modulus(step) / (modulus(u) + 1e-300)
+        change = modulus(step) / (modulus(u) + 1e-300)
+        return Iterate(u - _finite_or_zero(step), ~(change > 1e-2), change)
 
-    u, change, _ = _converged(improve, starts, 1e-2, 15)
+    u, _, change = iterate(improve, starts, jnp.ones(len(starts)), 15)
     return u, change < 0.1
 
 
@@ -61,7 +42,7 @@ def _settle(
 ) -> jax.Array:
     """Re-approximate around the nearest root until it stops moving; NaN if it never does."""
 
-    def improve(s: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def improve(s: jax.Array, *_: jax.Array) -> Iterate:
         approximant = around(s)
 
         def newton(_: int, u: jax.Array) -> jax.Array:
@@ -69,14 +50,15 @@ def _settle(
 
         u = lax.fori_loop(0, 2, newton, jnp.zeros(1, complex))
         new = approximant.to_s(u)[0]
-        return new, modulus(new - s) / (modulus(new) + scale)
+        change = modulus(new - s) / (modulus(new) + scale)
+        return Iterate(new, ~(change > _TOLERANCE), change)
 
-    root, change, _ = _converged(improve, start, _TOLERANCE, _MAX_ITERATIONS)
+    root, _, change = iterate(improve, start, jnp.ones(()), _MAX_ITERATIONS)
     return jnp.where(change < 1e-5, root, jnp.nan)  # a multiple root never reaches the tolerance
 
 
 def _true_correction(coefs: jax.Array, delays: jax.Array, s: jax.Array) -> jax.Array:
-    value, slope = horner(coefs, s)
+    value, slope = value_and_slope(coefs, s)
     factor = cexp(-s * delays[:, None])
     return (factor * value).sum(axis=0) / (factor * (slope - delays[:, None] * value)).sum(axis=0)
 

@@ -31,6 +31,14 @@ def scaled(coefs: Polynomial, factor: Any) -> list[Any]:
     return [coef * factor for coef in coefs]
 
 
+def multiply(first: Polynomial, second: Polynomial) -> list[Any]:
+    return add(*([None] * k + scaled(second, coef) for k, coef in enumerate(first)))
+
+
+def power(base: Polynomial, exponent: int) -> Polynomial:
+    return reduce(multiply, [base] * exponent) if exponent else [1]
+
+
 def along_exponential(coefs: Polynomial, rate: Any) -> list[Any]:
     """The polynomial q with (p(s) exp(rate s))' = q(s) exp(rate s)."""
     return add(scaled(coefs, rate), derivative(coefs))
@@ -44,8 +52,8 @@ def moduli(coefs: Polynomial) -> list[Any]:
 def degree_of(sizes: Polynomial) -> jax.Array:
     """The highest power whose size is not zero."""
     degree = jnp.zeros(())
-    for power, size in enumerate(sizes):
-        degree = jnp.where(size != 0, float(power), degree)
+    for k, size in enumerate(sizes):
+        degree = jnp.where(size != 0, float(k), degree)
     return degree
 
 

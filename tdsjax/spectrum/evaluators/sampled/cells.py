@@ -19,9 +19,9 @@ from tdsjax.model.system import System, structure_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON, modulus
 from tdsjax.spectrum.evaluators.cells import TaylorModel
-from tdsjax.spectrum.evaluators.sampled import structure as analytic
 from tdsjax.spectrum.evaluators.sampled.extent import extent_of
 from tdsjax.spectrum.evaluators.sampled.function import Setting, parts_at, wave_arguments
+from tdsjax.spectrum.evaluators.sampled.graph import graph_of
 from tdsjax.spectrum.evaluators.sampled.orders import setting_of
 
 STATIONS = (-1.0, 1.0, 0.41)
@@ -78,11 +78,11 @@ def _at(system: System) -> Clearing:
 
 @partial(quick_jit, optimise=False)
 def _clearing(form: Analytic) -> Clearing:
-    structure = analytic.structure_of(form)
-    setting = setting_of(structure, form.arguments, structure.divisor_count)
+    graph = graph_of(form)
+    setting = setting_of(graph, form.arguments, graph.divisor_count)
     bare = setting._replace(orders=0 * setting.orders)
     points = _LOW * np.exp(0.3j)
-    found = jax.vmap(partial(parts_at, structure, bare))(points)
+    found = jax.vmap(partial(parts_at, graph, bare))(points)
     first = jnp.argmax((found.noise < 1e-10) & jnp.isfinite(found.rate[:, 0]))
     own = (found.rate[:, 0] * points)[first].real
     power = jnp.maximum(-own, 0.0) - ((found.divisor_rates @ setting.orders) * points)[first].real
@@ -95,7 +95,7 @@ def estimated_height(cell: SampledCell) -> jax.Array:
     _, stations, clearing = cell
 
     def radius(form: Analytic) -> jax.Array:
-        extent = extent_of(analytic.structure_of(form), clearing.of(form), form.is_real)
+        extent = extent_of(graph_of(form), clearing.of(form), form.is_real)
         return extent.radius(jnp.zeros(()))
 
     return 1.5 * jax.vmap(radius)(_stacked([x for span in stations for x in span[:2]])).max()
@@ -134,8 +134,8 @@ def _is_turning(clearing: Clearing, forms: Analytic, s: jax.Array) -> jax.Array:
     """For each wave, whether it is an exponential whose argument differs among the forms."""
 
     def arguments(form: Analytic) -> jax.Array:
-        structure = analytic.structure_of(form)
-        pairs = zip(structure.waves, wave_arguments(structure, clearing.of(form), s), strict=True)
+        graph = graph_of(form)
+        pairs = zip(graph.waves, wave_arguments(graph, clearing.of(form), s), strict=True)
         kept = (x.ravel() * (operation(wave) == "exp") for wave, x in pairs)
         return jnp.concatenate([jnp.zeros(0), *kept])
 
@@ -158,7 +158,7 @@ def _cleared(clearing: Clearing, form: Analytic, s: jax.Array) -> tuple[jax.Arra
     """The logarithm, its derivative, the relative rounding error and the shares of the waves."""
     is_low = jnp.abs(s) < clearing.least
     point = jnp.where(is_low, 1j * clearing.least, s)
-    found = parts_at(analytic.structure_of(form), clearing.of(form), point)
+    found = parts_at(graph_of(form), clearing.of(form), point)
     log = found.log[0] + clearing.power * jnp.log(point)
     rate, noise = found.rate[0] + clearing.power / point, found.noise
     noise += EPSILON * jnp.abs(found.log[0])

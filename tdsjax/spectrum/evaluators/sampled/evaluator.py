@@ -18,8 +18,8 @@ from tdsjax.spectrum.evaluators.sampled.adaptive import Followed, Logs, follow_l
 from tdsjax.spectrum.evaluators.sampled.cells import SampledCell, estimated_height, estimated_model
 from tdsjax.spectrum.evaluators.sampled.extent import Extent, chain_of
 from tdsjax.spectrum.evaluators.sampled.function import Setting, cut_parts, mantissa, parts_at
+from tdsjax.spectrum.evaluators.sampled.graph import Graph, graph_of
 from tdsjax.spectrum.evaluators.sampled.measured import measured
-from tdsjax.spectrum.evaluators.sampled.structure import Structure, structure_of
 from tdsjax.spectrum.evaluators.sampled.survey import Survey
 from tdsjax.spectrum.evaluators.singularities import Region, refuse_singularity
 
@@ -32,7 +32,7 @@ class SampledEvaluator(Evaluator):
     """
 
     form: Analytic
-    structure: Structure
+    graph: Graph
     survey: Survey
     extent: Extent
     chain: jax.Array
@@ -43,7 +43,7 @@ class SampledEvaluator(Evaluator):
     def of(cls, form: Analytic) -> Self:
         found, extent, chain = measured(form).findings
         chain = chain_of(extent, tuple(map(jnp.asarray, form.arguments)), chain)
-        return cls(form, structure_of(form), found, extent, chain)
+        return cls(form, graph_of(form), found, extent, chain)
 
     @classmethod
     def prepared(cls, form: Analytic) -> Form:
@@ -51,7 +51,7 @@ class SampledEvaluator(Evaluator):
 
     @classmethod
     def value(cls, form: Analytic, s: jax.Array) -> jax.Array:
-        return mantissa(structure_of(form), Setting(form.arguments, (), jnp.zeros(0)), s)
+        return mantissa(graph_of(form), Setting(form.arguments, (), jnp.zeros(0)), s)
 
     @classmethod
     def cell_radius(cls, cell: SampledCell) -> CellRadius:
@@ -67,12 +67,12 @@ class SampledEvaluator(Evaluator):
 
     @classmethod
     def lane_cost(cls, form: Analytic) -> int:
-        return structure_of(form).output.aval.size
+        return graph_of(form).output.aval.size
 
     @classmethod
     def check_region(cls, form: Analytic, region: Region) -> None:
-        structure = structure_of(form)
-        if not structure.essential and not structure.cuts:
+        graph = graph_of(form)
+        if not graph.essential and not graph.cuts:
             return
         found = jax.device_get((form := measured(form)).findings.survey)
         for end, direction in zip(found.ends, found.directions, strict=True):
@@ -82,7 +82,7 @@ class SampledEvaluator(Evaluator):
             if np.isfinite(barrier):
                 kind = "a branch point or an essential singularity"
                 refuse_singularity(region, kind, complex(barrier), 0, blur)
-        is_watched = any(structure.watched) and region[0] > -np.inf
+        is_watched = any(graph.watched) and region[0] > -np.inf
         if is_watched and not _is_clear(form, jnp.array(region, float)):
             raise TdsError(
                 "In the searched region or on its edge, a denominator in an exponent vanishes or a "
@@ -91,7 +91,7 @@ class SampledEvaluator(Evaluator):
             )
 
     def sample(self, s: jax.Array) -> Logs:
-        points, found = self.survey.points, parts_at(self.structure, self.survey.setting, s)
+        points, found = self.survey.points, parts_at(self.graph, self.survey.setting, s)
         swing = jnp.where(self.extent.is_delay, jnp.abs(found.shares), 0.0).sum()
         return points.smoothed(points.cleared(found, s)._replace(swing=swing), s)
 
@@ -127,7 +127,7 @@ class SampledEvaluator(Evaluator):
         foot, lift = jnp.maximum(sigma, end + indent), jnp.where(sigma < end + indent, indent, 0.0)
         knee, top, outer = sigma + 1j * lift, sigma + 1j * inner, sigma + 1.5j * inner
         legs = [(knee, top), (top, inner), (top, outer), (outer, 1.5 * inner)]
-        if self.structure.cuts or self.structure.essential:
+        if self.graph.cuts or self.graph.essential:
             corner = jnp.maximum(sigma, end) + 1j * lift
             legs = [(foot, corner), (corner, knee), *legs]
         line = self._march(self._both_ways(jnp.array(legs, complex)))
@@ -156,7 +156,7 @@ class SampledEvaluator(Evaluator):
         left += 1e-12 * (right - left)
         corners = jnp.array([left, right, right, left]) + 1j * jnp.array([bottom, bottom, top, top])
         legs = jnp.stack([corners, jnp.roll(corners, -1)], axis=1)
-        line = follow_legs(watched, legs, self.extent.delay, cut_parts(self.structure))
+        line = follow_legs(watched, legs, self.extent.delay, cut_parts(self.graph))
         return (line.status == Status.DONE) & (jnp.abs(line.angles.sum(axis=0)) < 1).all()
 
     def turn(self, start: jax.Array, stop: jax.Array) -> jax.Array:
@@ -189,12 +189,12 @@ class SampledEvaluator(Evaluator):
         def function(s: jax.Array) -> jax.Array:
             """At a removable singularity, the mean of the values around it."""
             around = s + aside * jnp.array([1, 1j, -1, -1j] if len(is_near) else [0])
-            return jax.vmap(lambda z: mantissa(self.structure, setting, z))(around).mean(0)
+            return jax.vmap(lambda z: mantissa(self.graph, setting, z))(around).mean(0)
 
         return implicit_root(function, root)
 
     def _march(self, legs: jax.Array) -> Followed:
-        return follow_legs(self.sample, legs, self.extent.delay, cut_parts(self.structure))
+        return follow_legs(self.sample, legs, self.extent.delay, cut_parts(self.graph))
 
     def _both_ways(self, upper: jax.Array) -> jax.Array:
         return upper if self.form.is_real else jnp.concatenate([upper, upper.conj()])

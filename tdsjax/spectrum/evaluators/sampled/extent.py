@@ -6,6 +6,7 @@ F0 alone, at any s. There is no root where F0 is a power of s and the gain |F / 
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ from jax import lax
 
 from tdsjax.model.reading.walking import operation
 from tdsjax.numerics.elementary import EPSILON
+from tdsjax.spectrum.evaluators.newton import Iterate, iterate
 from tdsjax.spectrum.evaluators.sampled.function import Parts, Setting, parts_at, wave_arguments
+from tdsjax.spectrum.evaluators.sampled.graph import Graph
 from tdsjax.spectrum.evaluators.sampled.scaled import EXPONENTIALS
-from tdsjax.spectrum.evaluators.sampled.structure import Structure
 
 _LADDER = 1.13e-12 * 2.0 ** np.arange(90)
 _FAR = 1e24
@@ -24,12 +26,19 @@ _FASTEST_GROWTH = 60.0  # of log f per log s, at the radius of a function that i
 _PHASES = 1 + (np.arange(32) * (5**0.5 - 1) / 2) ** 2 % 1  # frequencies with unrelated phases
 
 
+class _Secant(NamedTuple):
+    """The line before, and the log of the gain on it."""
+
+    sigma: jax.Array
+    gain: jax.Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Extent:
     """A function at large |s|."""
 
-    structure: Structure = field(metadata={"static": True})
+    graph: Graph = field(metadata={"static": True})
     is_real: bool = field(metadata={"static": True})
     setting: Setting
     pushes: jax.Array
@@ -41,7 +50,7 @@ class Extent:
 
     def radius(self, sigma: jax.Array) -> jax.Array:
         """Twice the last frequency on a ladder at which the lesser terms can cancel F0."""
-        if not self.structure.waves:
+        if not self.graph.waves:
             return self.settled
         heights = _LADDER if self.is_real else np.append(_LADDER, -_LADDER)
         found, alone, gains = _compared(self, sigma + 1j * heights)
@@ -60,22 +69,20 @@ class Extent:
     def chain(self) -> jax.Array:
         """The line on which the gain tends to 1, as in a neutral system; -inf if it fades."""
 
-        def secant(state: tuple) -> tuple:
-            sigma, last, last_gain, rounds = state
+        def secant(sigma: jax.Array, last: _Secant, rounds: jax.Array) -> Iterate:
             gain, higher = self._lasting(sigma)
             # A fading gain falls by this much over three decades, unless slower than s^-0.05.
             is_lasting = (rounds > 0) | (jnp.abs(gain - higher) < 0.35)
-            slope = jnp.where(rounds > 0, (gain - last_gain) / (sigma - last), -self.delay)
+            slope = jnp.where(rounds > 0, (gain - last.gain) / (sigma - last.sigma), -self.delay)
             following = jnp.where(jnp.abs(gain) < 1e-9, sigma, sigma - gain / slope)
-            return jnp.where(is_lasting, following, jnp.nan), sigma, gain, rounds + 1
+            following = jnp.where(is_lasting, following, jnp.nan)
+            is_done = ~jnp.isfinite(following) | (following == sigma)
+            return Iterate(following, is_done, _Secant(sigma, gain))
 
-        def unfinished(state: tuple) -> jax.Array:
-            return jnp.isfinite(state[0]) & (state[0] != state[1]) & (state[3] < 20)
-
-        if not self.structure.waves:
+        if not self.graph.waves:
             return jnp.full((), -jnp.inf)
         first = jnp.where((self.delay > 0) & self.is_power, 0.0, jnp.nan)
-        sigma = lax.while_loop(unfinished, secant, (first, jnp.ones(()), jnp.ones(()), 0))[0]
+        sigma = iterate(secant, first, _Secant(jnp.ones(()), jnp.ones(())), 20).s
         return jnp.where(jnp.isfinite(sigma), sigma, -jnp.inf)
 
     def _scale(self) -> jax.Array:
@@ -113,13 +120,13 @@ def _chain_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return chain, change
 
 
-def extent_of(structure: Structure, setting: Setting, is_real: bool) -> Extent:
+def extent_of(graph: Graph, setting: Setting, is_real: bool) -> Extent:
     """Measure a function along the positive real axis."""
     # Every divisor is sampled, since a weak pole barely shows in f.
-    orders = jnp.pad(setting.orders, (0, structure.divisor_count - len(setting.orders)))
-    pushes, slopes = _pushes(structure, setting)
+    orders = jnp.pad(setting.orders, (0, graph.divisor_count - len(setting.orders)))
+    pushes, slopes = _pushes(graph, setting)
     zero = jnp.zeros(())
-    blank = Extent(structure, is_real, setting, pushes, slopes > 0, zero, zero, zero, zero)
+    blank = Extent(graph, is_real, setting, pushes, slopes > 0, zero, zero, zero, zero)
     every = replace(blank, setting=setting._replace(orders=orders))
     found, alone, gains = _compared(every, jnp.asarray(_LADDER, complex))
     settled, is_power = _settling(alone)
@@ -137,8 +144,8 @@ def _compared(
     extent: Extent, points: jax.Array, most_noise: float = 1e-3
 ) -> tuple[Parts, Parts, jax.Array]:
     """F and the pushed F at each point, and the gain; NaN where rounding hides it."""
-    at = jax.vmap(partial(parts_at, extent.structure, extent.setting), (0, None))
-    if not extent.structure.waves:
+    at = jax.vmap(partial(parts_at, extent.graph, extent.setting), (0, None))
+    if not extent.graph.waves:
         found = at(points, None)
         return found, found, jnp.zeros(len(points))
     both = jax.vmap(at, (None, 0))(points, np.array([[0], [1]]) * extent.pushes)
@@ -148,13 +155,13 @@ def _compared(
     return found, alone, jnp.where((both.noise < most_noise).all(axis=0), gains, jnp.nan)
 
 
-def _pushes(structure: Structure, setting: Setting) -> tuple[jax.Array, jax.Array]:
+def _pushes(graph: Graph, setting: Setting) -> tuple[jax.Array, jax.Array]:
     """The push of each wave, and its delay, which is zero for a wave of diffusion."""
-    if not structure.waves:
+    if not graph.waves:
         return jnp.zeros(0, complex), jnp.zeros(0)
     far = jnp.asarray(_FAR, complex)
-    values, slopes = jax.jvp(partial(wave_arguments, structure, setting), (far,), (far,))
-    pairs = list(zip(structure.waves, values, strict=True))
+    values, slopes = jax.jvp(partial(wave_arguments, graph, setting), (far,), (far,))
+    pairs = list(zip(graph.waves, values, strict=True))
     limits = [_limit(operation(e), x) for e, x in pairs]
     value, slope, limit = (
         jnp.concatenate(list(map(jnp.ravel, x))) for x in (values, slopes, limits)

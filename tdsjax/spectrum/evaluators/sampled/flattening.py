@@ -1,7 +1,6 @@
 """A function as one flat list of operations, whose intermediate values can be looked at."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax import lax
 from tdsjax.model.kernels import mean_exp
 from tdsjax.model.reading.walking import Walker, bind, operation
 from tdsjax.numerics.errors import is_traced
+from tdsjax.numerics.polynomials import horner
 
 # Routines whose insides (pivoting, a series near zero) would look singular but are not.
 ENTIRE_CALLS = {"det", "_det", "expm", "sinc", "mean_exp"}
@@ -28,7 +28,7 @@ _REWRITTEN: dict[str, Callable[..., jax.Array]] = {
     "tan": lambda x: lax.sin(x) / lax.cos(x),
     "logistic": lambda x: (1 + 0j) / (1 + 0j + lax.exp(-x)),
     "exp2": lambda x: lax.exp(x * complex(np.log(2))),
-    "polynomial": lambda x, *coefs: reduce(lambda total, c: total * x + c, coefs[::-1], 0j * x),
+    "polynomial": lambda x, *coefs: horner([*coefs, 0j], x),
     "tdsjax_window": lambda s, width, shift: jax.jit(mean_exp)(width * (s + shift)),
 }
 _KEPT = {*ENTIRE_CALLS, *INVERTING_CALLS, *_REWRITTEN}

@@ -12,15 +12,15 @@ from tdsjax.model.reading.walking import Values, operation
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.spectrum.evaluators.newton import invert
 from tdsjax.spectrum.evaluators.sampled.flattening import INVERTING_CALLS
+from tdsjax.spectrum.evaluators.sampled.graph import Denominator, Graph
 from tdsjax.spectrum.evaluators.sampled.scaled import Scaled
 from tdsjax.spectrum.evaluators.sampled.sheets import Sheet
-from tdsjax.spectrum.evaluators.sampled.structure import Denominator, Structure
 
 _CANCELLING = {"add", "add_any", "sub", "reduce_sum", "cumsum", "dot_general", "det", "_det"}
 
 
 class Setting(NamedTuple):
-    """The numbers that make a structure one function F: f times powers of its denominators."""
+    """The numbers that make a graph one function F: f times powers of its denominators."""
 
     arguments: tuple
     sheets: tuple[Sheet, ...]  # one for each continued root, or none for the principal values
@@ -34,7 +34,6 @@ class Parts(NamedTuple):
     rate: jax.Array  # F'/F
     noise: jax.Array  # the relative rounding error of F; inf where F is zero
     shares: jax.Array  # how log F changes with the argument of each wave
-    divisor_logs: jax.Array
     divisor_rates: jax.Array
     root: jax.Array  # the square root in the exponents, and its derivative; zeros if there is none
 
@@ -46,23 +45,23 @@ def wrap(change: jax.Array) -> jax.Array:
 
 @partial(jax.jit, static_argnums=0)
 def parts_at(
-    structure: Structure, setting: Setting, s: jax.Array, pushes: jax.Array | None = None
+    graph: Graph, setting: Setting, s: jax.Array, pushes: jax.Array | None = None
 ) -> Parts:
     """One reverse pass tells how F depends on s, on each rounding error and on each wave.
 
     ``pushes`` are added to the arguments of the waves. One that is pushed adds nothing to a rate.
     """
-    waves = {id(equation) for equation in structure.waves}
+    waves = {id(equation) for equation in graph.waves}
     sites = [
         (equation, place)
-        for equation in structure.program.jaxpr.eqns
+        for equation in graph.flat.jaxpr.eqns
         for place, variable in enumerate(equation.invars)
-        if structure.kind(variable) and variable.aval.dtype.kind == "c"
+        if graph.kind(variable) and variable.aval.dtype.kind == "c"
         if id(equation) in waves or operation(equation) in _CANCELLING | INVERTING_CALLS
     ]
     keys = [(id(equation), place) for equation, place in sites]
-    divisors = structure.first_divisors(len(setting.orders))
-    pushed = {} if pushes is None else _by_wave(structure, pushes)
+    divisors = graph.first_divisors(len(setting.orders))
+    pushed = {} if pushes is None else _by_wave(graph, pushes)
 
     def moved(equation: Any, inputs: list[Any]) -> list[Any]:
         if (push := pushed.get(id(equation))) is None:
@@ -77,14 +76,14 @@ def parts_at(
             pairs = zip(moved(equation, inputs), changes, strict=True)
             return [x if dx is None else x + dx for x, dx in pairs]
 
-        values, scaled = _run(structure, setting, s, edit)
+        values, scaled = _run(graph, setting, s, edit)
         found = [_factor(factor, values, scaled) for factor in factors]
         operands = [values[equation.invars[place]] for equation, place in sites]
         return [value for value, _ in found], ([scale for _, scale in found], operands)
 
     # On the real axis, where cuts lie, every root must take the upper bank.
     s = s + jnp.where(s.imag == 0, 1e-100j * jnp.abs(lax.stop_gradient(s.real)), 0)
-    factors = [_whole(structure), *divisors]
+    factors = [_whole(graph), *divisors]
     zeros = [jnp.zeros(eqn.invars[place].aval.shape, complex) for eqn, place in sites]
     values, pull, (scales, operands) = jax.vjp(nudged, s, zeros, has_aux=True)
     log, weights, start = jnp.zeros((), complex), [], 0
@@ -99,59 +98,59 @@ def parts_at(
     pairs = zip([s, values[0], *operands], [rate, weights[0], *effects], strict=True)
     noise = EPSILON * sum(jnp.abs(operand * effect).sum() for operand, effect in pairs)
     shares = [x for x, key in zip(effects, keys, strict=True) if key[0] in waves and not key[1]]
-    watched = _logs(structure, setting, s, structure.watched[0], moved, with_cuts=True)
+    watched = _logs(graph, setting, s, graph.watched[0], moved, with_cuts=True)
     return Parts(
         jnp.append(log, watched[0]),
         jnp.append(rate, watched[1]),
         jnp.where(log.real == -jnp.inf, jnp.inf, noise),
         _flat(shares),
-        *_logs(structure, setting, s, divisors, moved),
-        _root(structure, setting, s),
+        _logs(graph, setting, s, divisors, moved)[1],
+        _root(graph, setting, s),
     )
 
 
-def divisor_rates(structure: Structure, setting: Setting, s: jax.Array) -> jax.Array:
+def divisor_rates(graph: Graph, setting: Setting, s: jax.Array) -> jax.Array:
     """Those of `parts_at`, without the rest."""
-    return _logs(structure, setting, s, structure.first_divisors(len(setting.orders)))[1]
+    return _logs(graph, setting, s, graph.first_divisors(len(setting.orders)))[1]
 
 
-def mantissa(structure: Structure, setting: Setting, s: jax.Array) -> jax.Array:
+def mantissa(graph: Graph, setting: Setting, s: jax.Array) -> jax.Array:
     """f, or its matrix, times constants that keep it from overflowing."""
-    return _factor(_whole(structure), *_run(structure, setting, s))[0]
+    return _factor(_whole(graph), *_run(graph, setting, s))[0]
 
 
-def wave_arguments(structure: Structure, setting: Setting, s: jax.Array) -> list[jax.Array]:
+def wave_arguments(graph: Graph, setting: Setting, s: jax.Array) -> list[jax.Array]:
     """What each exponential, or relative of it, is taken of."""
-    values, scaled = _run(structure, setting, s)
-    return [scaled.plain(e.invars[0], values[e.invars[0]]) + 0j for e in structure.waves]
+    values, scaled = _run(graph, setting, s)
+    return [scaled.plain(e.invars[0], values[e.invars[0]]) + 0j for e in graph.waves]
 
 
-def cut_parts(structure: Structure) -> int:
+def cut_parts(graph: Graph) -> int:
     """How many of the last entries of a sample are arguments of cuts."""
-    return sum(cut.variable.aval.size for cut in structure.watched[1])
+    return sum(cut.variable.aval.size for cut in graph.watched[1])
 
 
 def _run(
-    structure: Structure, setting: Setting, s: jax.Array, edit: Callable | None = None
+    graph: Graph, setting: Setting, s: jax.Array, edit: Callable | None = None
 ) -> tuple[dict, Scaled]:
-    scaled, sheets = Scaled(structure.waves), _sheets(structure, setting)
+    scaled, sheets = Scaled(graph.waves), _sheets(graph, setting)
 
     def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         outputs = scaled(equation, edit(equation, inputs) if edit else inputs)
         sheet = sheets.get(id(equation))
         return outputs if sheet is None else [sheet.continued(outputs[0], s)]
 
-    return Values(structure.program, (s, *setting.arguments), rule), scaled
+    return Values(graph.flat, (s, *setting.arguments), rule), scaled
 
 
-def _sheets(structure: Structure, setting: Setting) -> dict[int, Sheet]:
-    pairs = zip(structure.continued, setting.sheets, strict=False)
+def _sheets(graph: Graph, setting: Setting) -> dict[int, Sheet]:
+    pairs = zip(graph.continued, setting.sheets, strict=False)
     return {id(cut.equation): sheet for cut, sheet in pairs}
 
 
-def _by_wave(structure: Structure, flat: jax.Array) -> dict[int, jax.Array]:
+def _by_wave(graph: Graph, flat: jax.Array) -> dict[int, jax.Array]:
     found, start = {}, 0
-    for equation in structure.waves:
+    for equation in graph.waves:
         aval: Any = equation.invars[0].aval
         found[id(equation)] = flat[start : start + aval.size].reshape(aval.shape)
         start += aval.size
@@ -162,8 +161,8 @@ def _flat(arrays: Sequence[jax.Array]) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0, complex), *(x.ravel() for x in arrays)])
 
 
-def _whole(structure: Structure) -> Denominator:
-    return Denominator(structure.output, "det" if structure.output.aval.ndim else "")
+def _whole(graph: Graph) -> Denominator:
+    return Denominator(graph.output, "det" if graph.output.aval.ndim else "")
 
 
 def _factor(factor: Denominator, values: dict, scaled: Scaled) -> tuple[jax.Array, Any]:
@@ -184,7 +183,7 @@ def _inverted(factor: Denominator, value: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 def _logs(
-    structure: Structure,
+    graph: Graph,
     setting: Setting,
     s: jax.Array,
     factors: Sequence[Denominator],
@@ -192,10 +191,10 @@ def _logs(
     with_cuts: bool = False,
 ) -> tuple[jax.Array, jax.Array]:
     """The logarithm of each factor, and then of each watched cut, and their derivatives."""
-    cuts, sheets = structure.watched[1] if with_cuts else [], _sheets(structure, setting)
+    cuts, sheets = graph.watched[1] if with_cuts else [], _sheets(graph, setting)
 
     def parts(s: jax.Array) -> list[tuple[jax.Array, Any]]:
-        values, scaled = _run(structure, setting, s, edit)
+        values, scaled = _run(graph, setting, s, edit)
         found = [_factor(factor, values, scaled) for factor in factors]
         for cut in cuts:
             x = scaled.plain(cut.variable, values[cut.variable])
@@ -214,11 +213,11 @@ def _logs(
     return _flat(logs), _flat(rates)
 
 
-def _root(structure: Structure, setting: Setting, s: jax.Array) -> jax.Array:
-    if structure.root is None:
+def _root(graph: Graph, setting: Setting, s: jax.Array) -> jax.Array:
+    if graph.root is None:
         return jnp.zeros(2, complex)
 
     def root(s: jax.Array) -> jax.Array:
-        return _run(structure, setting, s)[0][structure.root].ravel()[0]
+        return _run(graph, setting, s)[0][graph.root].ravel()[0]
 
     return jnp.stack(jax.jvp(root, (s,), (jnp.ones_like(s),)))

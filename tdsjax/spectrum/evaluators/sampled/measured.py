@@ -11,7 +11,7 @@ from jax import lax
 from tdsjax.model.forms import Analytic
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.spectrum.evaluators.sampled.extent import Extent, extent_of
-from tdsjax.spectrum.evaluators.sampled.structure import structure_of
+from tdsjax.spectrum.evaluators.sampled.graph import graph_of
 from tdsjax.spectrum.evaluators.sampled.survey import Survey, survey
 
 
@@ -42,7 +42,7 @@ def measured(form: Analytic) -> Measured:
 
 @partial(quick_jit, optimise=False)
 def _findings(form: Analytic) -> Findings:
-    structure = structure_of(form)
-    found = survey(structure, form.arguments)
-    extent = extent_of(structure, found.setting, form.is_real)
+    graph = graph_of(form)
+    found = survey(graph, form.arguments)
+    extent = extent_of(graph, found.setting, form.is_real)
     return Findings(found, extent, extent.chain())

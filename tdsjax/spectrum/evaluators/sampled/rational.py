@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.model.reading.walking import Values, bind, operation
-from tdsjax.numerics.polynomials import add
-from tdsjax.spectrum.evaluators.sampled.structure import AFFINE, CONSTANT, Structure
+from tdsjax.numerics.polynomials import Polynomial, add, multiply, power, scaled
+from tdsjax.spectrum.evaluators.sampled.graph import AFFINE, CONSTANT, Graph
 
-Polynomial = list[Any]  # ascending powers; the coefficients may be arrays
 Fraction = tuple[Polynomial, Polynomial]
 
 
@@ -20,34 +19,17 @@ class Zeros(NamedTuple):
     spreads: jax.Array
 
 
-def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
-    """The product of two polynomials."""
-    product: Polynomial = [0] * (len(first) + len(second) - 1)
-    for i, a in enumerate(first):
-        for j, b in enumerate(second):
-            product[i + j] += a * b
-    return product
-
-
-def power(base: Polynomial, exponent: int) -> Polynomial:
-    """A polynomial to a power that is not negative."""
-    result: Polynomial = [1]
-    for _ in range(exponent):
-        result = multiply(result, base)
-    return result
-
-
-class Fractions:
+class RationalParts:
     """The numerator and denominator of each rational variable of a function."""
 
-    def __init__(self, structure: Structure, arguments: tuple) -> None:
+    def __init__(self, graph: Graph, arguments: tuple) -> None:
         def evaluate(s: jax.Array) -> list[Any]:
-            self._constants = Values(structure.program, (s, *arguments))
+            self._constants = Values(graph.flat, (s, *arguments))
             return [self._constants[variable] for variable in affine]
 
-        affine = [variable for variable, kind in structure.dependence.items() if kind == AFFINE]
+        affine = [variable for variable, kind in graph.dependence.items() if kind == AFFINE]
         offsets, slopes = jax.jvp(evaluate, (jnp.zeros((), complex),), (jnp.ones((), complex),))
-        self._structure = structure
+        self._graph = graph
         self._known: dict[Any, Fraction] = {
             variable: ([offset, slope], [1])
             for variable, offset, slope in zip(affine, offsets, slopes, strict=True)
@@ -59,17 +41,17 @@ class Fractions:
 
     def of(self, variable: Any) -> Fraction:
         """The variable as a quotient of polynomials, perhaps with common factors."""
-        if self._structure.kind(variable) == CONSTANT:
+        if self._graph.kind(variable) == CONSTANT:
             return [self.constant(variable)], [1]
         if variable not in self._known:
-            self._known[variable] = self._combine(self._structure.sources[variable])
+            self._known[variable] = self._combine(self._graph.sources[variable])
         return self._known[variable]
 
     def _combine(self, equation: Any) -> Fraction:
         name = operation(equation)
         (top, bottom), *others = [self.of(variable) for variable in equation.invars]
         if name == "neg":
-            return multiply([-1], top), bottom
+            return scaled(top, -1), bottom
         if name in ("integer_pow", "square"):
             exponent = equation.params.get("y", 2)
             top, bottom = power(top, abs(exponent)), power(bottom, abs(exponent))
@@ -86,7 +68,7 @@ class Fractions:
             return multiply(top, other_top), multiply(bottom, other_bottom)
         if name == "div":
             return multiply(top, other_bottom), multiply(bottom, other_top)
-        crossed = multiply(multiply([-1 if name == "sub" else 1], other_top), bottom)
+        crossed = multiply(scaled(other_top, -1 if name == "sub" else 1), bottom)
         return add(multiply(top, other_bottom), crossed), multiply(bottom, other_bottom)
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from tdsjax.model.reading.walking import bind, operation
-from tdsjax.spectrum.evaluators.sampled.structure import REARRANGING
+from tdsjax.spectrum.evaluators.sampled.graph import REARRANGING
 
 EXPONENTIALS = {"exp", "expm1", "cosh", "sinh", "cos", "sin"}
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.spectrum.evaluators.sampled.rational import Fractions, Polynomial, polynomial_zeros
-from tdsjax.spectrum.evaluators.sampled.structure import Structure
+from tdsjax.numerics.polynomials import Polynomial
+from tdsjax.spectrum.evaluators.sampled.graph import Graph
+from tdsjax.spectrum.evaluators.sampled.rational import RationalParts, polynomial_zeros
 
 BLUR = 1e-6
 """Relative to their size, the two halves of a computed double zero are closer than this."""
@@ -37,12 +38,12 @@ class Sheet(NamedTuple):
         return jnp.where(self.is_continued & is_opposite, -root, root)
 
 
-def sheets_of(structure: Structure, arguments: tuple) -> tuple[Sheet, ...]:
+def sheets_of(graph: Graph, arguments: tuple) -> tuple[Sheet, ...]:
     """One for each root that may be continued."""
-    if not structure.continued:
+    if not graph.continued:
         return ()
-    fractions = Fractions(structure, arguments)
-    return tuple(_sheet(*fractions.of(cut.variable)) for cut in structure.continued)
+    rational = RationalParts(graph, arguments)
+    return tuple(_sheet(*rational.of(cut.variable)) for cut in graph.continued)
 
 
 def _sheet(top: Polynomial, bottom: Polynomial) -> Sheet:

@@ -7,20 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.numerics.polynomials import add
+from tdsjax.numerics.polynomials import add, power, scaled
 from tdsjax.spectrum.evaluators.sampled.adaptive import Logs
 from tdsjax.spectrum.evaluators.sampled.function import Parts, Setting, cut_parts, parts_at, wrap
+from tdsjax.spectrum.evaluators.sampled.graph import RATIONAL, Graph
 from tdsjax.spectrum.evaluators.sampled.orders import setting_of
 from tdsjax.spectrum.evaluators.sampled.rational import (
-    Fractions,
+    RationalParts,
     Zeros,
-    multiply,
     pencil_zeros,
     polynomial_zeros,
-    power,
 )
 from tdsjax.spectrum.evaluators.sampled.sheets import BLUR
-from tdsjax.spectrum.evaluators.sampled.structure import RATIONAL, Structure
 
 _DISTANCES = 10.0 ** np.arange(-28, 9)
 _ALONG = 1.37 * 10.0 ** np.arange(-12, 13)  # where a ray is tested for a jump
@@ -74,12 +72,12 @@ class Survey(NamedTuple):
     is_root: jax.Array  # f vanishes at that end
 
 
-def survey(structure: Structure, arguments: tuple) -> Survey:
+def survey(graph: Graph, arguments: tuple) -> Survey:
     """Locate the candidates from the operations, then measure the function around each."""
-    setting = setting_of(structure, arguments, structure.unsolved_count)
-    fractions = Fractions(structure, arguments)
-    ends, directions = _rays(structure, setting, fractions)
-    zeros, is_essential = _candidates(structure, fractions)
+    setting = setting_of(graph, arguments, graph.unsolved_count)
+    rational = RationalParts(graph, arguments)
+    ends, directions = _rays(graph, setting, rational)
+    zeros, is_essential = _candidates(graph, rational)
     places = jnp.nan_to_num(zeros.places)
     places = jnp.where(jnp.abs(places.real) <= zeros.spreads, 1j * places.imag, places)
     exists = jnp.isfinite(zeros.places)
@@ -87,7 +85,7 @@ def survey(structure: Structure, arguments: tuple) -> Survey:
     def at(*arrays: jax.Array) -> list[Parts]:
         """In one batch, which compiles once."""
         flat = jnp.concatenate([x.ravel() for x in arrays])
-        found = jax.vmap(partial(parts_at, structure, setting))(flat)
+        found = jax.vmap(partial(parts_at, graph, setting))(flat)
         stops = np.cumsum([x.size for x in arrays])
         return [
             jax.tree.map(
@@ -107,7 +105,7 @@ def survey(structure: Structure, arguments: tuple) -> Survey:
     added = ((near.divisor_rates @ setting.orders) * offsets)[closest].real
     own = exponent.at[:, 0].add(-added)
 
-    is_cut = np.arange(exponent.shape[1])[::-1] < cut_parts(structure)
+    is_cut = np.arange(exponent.shape[1])[::-1] < cut_parts(graph)
     is_barrier = exists & (is_essential | (is_cut & (jnp.abs(exponent) > 0.1)).any(axis=1))
     is_same = jnp.abs(places[:, None] - places) < 0.3 * jnp.maximum(blurs[:, None], blurs)
     is_first = exists & ~jnp.tril(is_same & exists, -1).any(axis=1)
@@ -155,30 +153,28 @@ def _distance(
     return jnp.nanmin(distances, axis=1, initial=jnp.inf)
 
 
-def _candidates(structure: Structure, fractions: Fractions) -> tuple[Zeros, np.ndarray]:
+def _candidates(graph: Graph, rational: RationalParts) -> tuple[Zeros, np.ndarray]:
     """The zeros of rational denominators and cut arguments, and which are inside an exponential."""
-    origins = min(structure.unsolved_count, 1)  # where other denominators most often cancel
+    origins = min(graph.unsolved_count, 1)  # where other denominators most often cancel
     found = [(Zeros(jnp.zeros(origins, complex), jnp.zeros(origins)), False)]
-    for factor in filter(structure.is_solvable, structure.denominators):
-        top = fractions.of(factor.variable)[0]
+    for factor in filter(graph.is_solvable, graph.denominators):
+        top = rational.of(factor.variable)[0]
         zeros = pencil_zeros(*top) if factor.through == "det" else polynomial_zeros(top)
-        found.append((zeros, factor in structure.essential))
-    for cut in structure.cuts:
-        if structure.kind(cut.variable) <= RATIONAL:
-            top, bottom = (power(part, cut.power) for part in fractions.of(cut.variable))
-            argument = add(multiply([cut.offset], bottom), multiply([cut.factor], top))
+        found.append((zeros, factor in graph.essential))
+    for cut in graph.cuts:
+        if graph.kind(cut.variable) <= RATIONAL:
+            top, bottom = (power(part, cut.power) for part in rational.of(cut.variable))
+            argument = add(scaled(bottom, cut.offset), scaled(top, cut.factor))
             found.append((polynomial_zeros(argument), False))
     joined = Zeros(*map(jnp.concatenate, zip(*(zeros for zeros, _ in found), strict=True)))
     return joined, np.concatenate([np.full(len(zeros.places), flag) for zeros, flag in found])
 
 
-def _rays(
-    structure: Structure, setting: Setting, fractions: Fractions
-) -> tuple[jax.Array, jax.Array]:
+def _rays(graph: Graph, setting: Setting, rational: RationalParts) -> tuple[jax.Array, jax.Array]:
     """The end and direction of each ray across which f may jump."""
     rays = [jnp.zeros((2, 0), complex)]
-    for cut in filter(structure.is_straight, structure.cuts):
-        offset, slope = (cut.factor * coef for coef in fractions.of(cut.variable)[0])
+    for cut in filter(graph.is_straight, graph.cuts):
+        offset, slope = (cut.factor * coef for coef in rational.of(cut.variable)[0])
         rays.append(jnp.stack([(cut.offset + offset) / -slope, -jnp.abs(slope) / slope]))
     rays += [jnp.stack([sheet.ends, -jnp.ones_like(sheet.ends)]) for sheet in setting.sheets]
     ends, directions = jnp.concatenate([ray.reshape(2, ray[0].size) for ray in rays], axis=1)

@@ -71,10 +71,10 @@ class Cut(NamedTuple):
 
 
 @dataclass(eq=False)
-class Structure:
-    """A flat jaxpr, with the places where it may be singular."""
+class Graph:
+    """The operations of a function, with the places where it may be singular."""
 
-    program: Any
+    flat: Any  # a closed jaxpr
     dependence: dict = field(default_factory=dict)
     sources: dict = field(default_factory=dict)  # the operation that gives each variable
     denominators: list[Denominator] = field(default_factory=list)
@@ -85,7 +85,7 @@ class Structure:
 
     @property
     def output(self) -> Any:
-        return self.program.jaxpr.outvars[0]
+        return self.flat.jaxpr.outvars[0]
 
     def kind(self, variable: Any) -> int:
         """How a variable depends on s."""
@@ -141,7 +141,7 @@ class Structure:
         return [d for d, total in zip(self.divisors, totals, strict=True) if total <= count]
 
 
-def structure_of(form: Analytic) -> Structure:
+def graph_of(form: Analytic) -> Graph:
     """Read a form's function; done once for each function and shape of its arguments."""
     shapes = tuple(
         jax.ShapeDtypeStruct(jax.numpy.shape(value), jax.numpy.result_type(value))
@@ -151,9 +151,9 @@ def structure_of(form: Analytic) -> Structure:
 
 
 @lru_cache(maxsize=128)
-def _read(function: Callable[..., jax.Array], shapes: tuple) -> Structure:
-    found = Structure(flatten(function, shapes))
-    jaxpr = found.program.jaxpr
+def _read(function: Callable[..., jax.Array], shapes: tuple) -> Graph:
+    found = Graph(flatten(function, shapes))
+    jaxpr = found.flat.jaxpr
     found.dependence[jaxpr.invars[0]] = AFFINE
     upstream: dict[Any, set[Denominator]] = {}
     roots: dict[Any, Any] = {}
@@ -184,7 +184,7 @@ def _read(function: Callable[..., jax.Array], shapes: tuple) -> Structure:
     return found
 
 
-def _dependence(found: Structure, equation: JaxprEqn) -> int:
+def _dependence(found: Graph, equation: JaxprEqn) -> int:
     name, kinds = operation(equation), [found.kind(variable) for variable in equation.invars]
     scaling = name in ("mul", "dot_general") and min(kinds) == CONSTANT
     scaling |= name == "div" and kinds[1] == CONSTANT
@@ -194,7 +194,7 @@ def _dependence(found: Structure, equation: JaxprEqn) -> int:
     return max(RATIONAL, *kinds) if name in REARRANGING | ARITHMETIC else GENERAL
 
 
-def _divisors(found: Structure, equation: JaxprEqn) -> Iterator[Denominator]:
+def _divisors(found: Graph, equation: JaxprEqn) -> Iterator[Denominator]:
     name, first = operation(equation), equation.invars[0]
     if name == "div":
         yield from _factors(found, equation.invars[1])
@@ -213,7 +213,7 @@ def _may_be_negative_power(equation: JaxprEqn) -> bool:
     return operation(equation) == "integer_pow" and equation.params["y"] < 0
 
 
-def _factors(found: Structure, variable: Any) -> Iterator[Denominator]:
+def _factors(found: Graph, variable: Any) -> Iterator[Denominator]:
     """Split a product, so that a repeated factor has exact, simple roots."""
     if found.kind(variable) == CONSTANT:
         return
