@@ -89,7 +89,7 @@ def room_of(spread: Any) -> Room:
     others, room = lasting & (np.arange(len(sizes)) > 0), jnp.ones(())
     if spread.neutral:
         form = jax.tree.map(lambda ball: ball.centre, spread, is_leaf=is_ball)
-        room = leading_margin(replace(form, coefs=centre), jnp.zeros(()))
+        room = leading_margin(replace(form, coefs=centre, rounding=None), jnp.zeros(()))
         others[leading_rows(form)] = False
     drift = drifts[lasting, -1].sum()
     room -= drift * (1 + relative_rounding(0, len(sizes))) + sizes[others, -1].sum()

@@ -6,13 +6,18 @@ base delays turn the phases of its terms to ``windings @ theta`` for any point t
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.bounds.neutral import term_errors
 from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.elementary import EPSILON
+
+MAX_MULTIPLE = 200  # delays with no common base this coarse count as independent
+COMMENSURATE = 16 * EPSILON  # delays this near a rational relation have it, but for rounding
 
 
 class Torus(NamedTuple):
@@ -106,6 +111,21 @@ def _positive_weights(windings: np.ndarray) -> np.ndarray | None:
             return weights
         weights = weights + np.sign(windings[degrees.argmin()])
     return None
+
+
+def multiples_of(ratios: Any, most: int, xp: Any = jnp) -> tuple[Any, Any]:
+    """The ratios times 1 to ``most``, in rows, rounded; and which of them were whole."""
+    multiples = np.arange(1, most + 1)[:, None] * ratios
+    return xp.round(multiples), xp.abs(multiples - xp.round(multiples)) <= COMMENSURATE * multiples
+
+
+def errors_on_line(form: QuasiPolynomial, sigma: jax.Array) -> jax.Array:
+    """The error of each coefs[j, k] exp(-sigma delays[j]), with that which the form came with."""
+    exponents = -sigma * form.delays[:, None]
+    errors = term_errors(jnp.abs(form.coefs).T, exponents.T).T
+    errors += 0.0 if form.rounding is None else form.rounding
+    errors = jnp.linalg.norm(errors, axis=(2, 3)) if form.is_matrix else errors
+    return jnp.where(errors > 0, errors * jnp.exp(exponents), 0)
 
 
 def by_degree(terms: jax.Array, degrees: np.ndarray) -> jax.Array:

@@ -3,8 +3,8 @@
 Cauchy's bound grows like one over the distance to the chain. But with u = 1 / omega, the function
 divided by (i omega)^degree is sum_j q_j(u) exp(-i omega h_j) for polynomials q_j. If that is not
 zero for any phases and any |u| <= u0, the line has no root beyond 1 / u0, however near the chain
-is. Strips of u are cleared in turn: first with every phase free, which is quick, and then with
-one phase shared by the delays that are commensurate.
+is. Strips of u are cleared in turn by Lemma 6.6: first with every phase free, which is quick, and
+then with one phase shared by the delays that are commensurate.
 """
 
 import math
@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.bounds.neutral import Series, is_dominated, least_in_strip_box
 from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.numerics.elementary import EPSILON, cexp, modulus
-from tdsjax.spectrum.neutral.subdivision import least_in_cell, norms_of
+from tdsjax.numerics.elementary import EPSILON
+from tdsjax.numerics.linear import combined, norms_of
+from tdsjax.spectrum.neutral.difference import MAX_MULTIPLE, errors_on_line, multiples_of
 
-_MAX_MULTIPLE = 200
-_MAX_STATES = 24  # beyond this a singular value decomposition per cell costs more than it saves
+_MAX_STATES = 24  # beyond this a singular value decomposition per box costs more than it saves
 _CHEAP_TURNS = 100.0  # height * delay of a march that costs as much as one strip
 _MOST_TURNS = 1e6  # no march goes further
 
@@ -39,9 +40,9 @@ class _Strip(NamedTuple):
     low: jax.Array
     step: jax.Array  # half the width of the strip
     theta: jax.Array
-    turn: jax.Array  # half the width of the next cell
+    turn: jax.Array  # half the width of the next box
     stage: jax.Array  # 0 with free phases, 1 on the lattice, 2 when finished
-    cells: jax.Array
+    boxes: jax.Array
 
 
 @jax.jit
@@ -56,34 +57,29 @@ def chain_height(form: QuasiPolynomial, sigma: jax.Array, height: jax.Array) -> 
         return height
     # Rows whose delays meet, as on the edge of a chart, may cancel.
     firsts = jnp.argmax(jnp.equal(form.delays[:, None], form.delays), axis=0)
-    coefs = _combined(firsts == np.arange(len(firsts))[:, None], jnp.asarray(form.coefs))
+    merging = firsts == np.arange(len(firsts))[:, None]
+    errors = combined(merging, errors_on_line(form, sigma))
+    coefs = combined(merging, jnp.asarray(form.coefs))
     sizes = norms_of(coefs, form.is_matrix)
     delays = jnp.where(sizes.any(axis=1), form.delays, 0)
-    weights = jnp.exp(-sigma * delays) / sizes[0, -1]
+    weights, errors = jnp.exp(-sigma * delays) / sizes[0, -1], errors / sizes[0, -1]
     coefs, sizes = (coefs.T * weights).T, sizes * weights[:, None]
     gaps, lower, rate = np.arange(degree, 0, -1), sizes[:, :-1].sum(axis=0), 1 / delays.max()
     lowest = jnp.maximum(jnp.max(lower ** (1 / gaps)) + jnp.abs(sigma), 10 * rate)
     is_worthwhile = (height < jnp.inf) & (height > _CHEAP_TURNS * rate) & (height > 4 * lowest)
     highest = jnp.where(is_worthwhile, jnp.minimum(height, _MOST_TURNS * rate), 0)
-    series = _combined(_shift(degree, sigma), coefs.swapaxes(0, 1))
+    shift = _shift(degree, sigma)
+    shifted = combined(shift, coefs.swapaxes(0, 1))
+    series = Series(shifted, norms_of(shifted, form.is_matrix), combined(jnp.abs(shift), errors.T))
     reach = _root_free_reach(series, delays, lowest, highest, form.is_real)
 
     def is_undominated(omega: jax.Array) -> jax.Array:
         ends = omega * np.array([1.0] if form.is_real else [1.0, -1.0])
-        leading = _combined(cexp(-1j * ends[:, None] * delays), coefs[:, -1])
-        least = jnp.linalg.norm(leading, -2, axis=(1, 2)) if form.is_matrix else modulus(leading)
-        return (omega < height) & ~(0.99 * least.min() > (lower * omega**-gaps).sum())
+        holds = jax.vmap(lambda end: is_dominated(coefs[:, -1], delays, lower, end))(ends)
+        return (omega < height) & ~holds.all()
 
     top = lax.while_loop(is_undominated, lambda omega: 1.05 * omega + 0.7 * rate, 1 / reach)
     return jnp.minimum(top, height)
-
-
-def _combined(weights: jax.Array, terms: jax.Array) -> jax.Array:
-    """sum_j weights[..., j] terms[j], written so that XLA fuses it."""
-    spread = weights.reshape(weights.shape + (1,) * (terms.ndim - 1))
-    if len(terms) > 8:
-        return (spread * terms).sum(axis=weights.ndim - 1)
-    return sum(map(jnp.multiply, jnp.moveaxis(spread, weights.ndim - 1, 0), terms), jnp.zeros(()))
 
 
 def _shift(degree: int, sigma: jax.Array) -> jax.Array:
@@ -97,23 +93,18 @@ def _shift(degree: int, sigma: jax.Array) -> jax.Array:
 def _lattice(delays: jax.Array, leading: jax.Array) -> _Lattice:
     """The base delay that takes in the most rows, above all those with a leading term."""
     reference = delays[jnp.argmax(jnp.where(delays > 0, leading, -1))]
-    multiples = np.arange(1, _MAX_MULTIPLE + 1)[:, None] * (delays / reference)
-    fits = jnp.abs(multiples - jnp.round(multiples)) <= 16 * EPSILON * multiples
-    fits &= multiples <= _MAX_MULTIPLE
+    multiples, fits = multiples_of(delays / reference, MAX_MULTIPLE)
+    fits &= multiples <= MAX_MULTIPLE
     best = jnp.argmax((fits * jnp.where(leading > 0, len(delays), 1)).sum(axis=1))
     period = 2 * np.pi * (best + 1) / reference
-    return _Lattice(jnp.where(fits[best], jnp.round(multiples[best]), 0), fits[best], period)
+    return _Lattice(jnp.where(fits[best], multiples[best], 0), fits[best], period)
 
 
 def _root_free_reach(
-    series: jax.Array, delays: jax.Array, lowest: jax.Array, highest: jax.Array, is_real: bool
+    series: Series, delays: jax.Array, lowest: jax.Array, highest: jax.Array, is_real: bool
 ) -> jax.Array:
-    """The u0 of the module's description, sought between 1 / highest and 1 / lowest.
-
-    ``series[m, j]`` is the coefficient of u^m in q_j.
-    """
-    is_matrix = series.ndim == 4
-    sizes, longest = norms_of(series, is_matrix), delays.max()
+    """The u0 of the module's description, sought between 1 / highest and 1 / lowest."""
+    is_matrix, sizes, longest = series.coefs.ndim == 4, series.sizes, delays.max()
     # One delay of a scalar function has no other to share its phase with.
     has_lattice = is_matrix or len(delays) > 2
     lattice = _lattice(delays, sizes[0])
@@ -123,22 +114,22 @@ def _root_free_reach(
     )
     stages = jnp.where(is_matrix | is_sharper, 2, 1) if has_lattice else 1
     span = (2 if is_real else 4) * np.pi  # the second circle is that of the negative frequencies
-    budget = 200_000 // (series.shape[-1] ** 2 + 16) + 1500 if is_matrix else 20_000
+    budget = 200_000 // (series.coefs.shape[-1] ** 2 + 16) + 1500 if is_matrix else 20_000
 
     def advance(strip: _Strip) -> _Strip:
-        low, step, theta, turn, stage, cells = strip
+        low, step, theta, turn, stage, boxes = strip
         is_shared = (stage == 1) & has_lattice
         left = jnp.where(theta < 2 * np.pi, 2 * np.pi, span) - theta
         is_last = ~is_shared | (2 * turn >= left)
         turn = jnp.where(is_last, left / 2, turn)
-        is_free, blames_step = _is_cell_free(
+        least, blames_step = least_in_strip_box(
             series,
-            sizes,
             jnp.where(is_shared, lattice.multiples, 0) if has_lattice else np.zeros(len(delays)),
             jnp.where(is_shared, lattice.holds, delays == 0) if has_lattice else delays == 0,
             (theta + turn, turn),
             (jnp.where(theta < 2 * np.pi, low + step, -low - step), step),
         )
+        is_free = least > 0
         theta = jnp.where(is_free, jnp.where(is_last, theta + left, theta + 2 * turn), theta)
         is_cleared = theta >= span * (1 - EPSILON)
         low = jnp.where(is_cleared, low + 2 * step, low)
@@ -152,46 +143,11 @@ def _root_free_reach(
         is_stalled |= step < low * jnp.where(is_shared, 1 / 64, 1 / 512)
         is_stalled &= ~is_free | is_shared
         step = jnp.minimum(jnp.where(is_stalled, jnp.inf, step), 0.5 / lowest - 0.25 * low)
-        stage = jnp.where((low * lowest >= 1) | (cells >= budget), 2, stage + is_stalled)
+        stage = jnp.where((low * lowest >= 1) | (boxes >= budget), 2, stage + is_stalled)
         return _Strip(
-            low, step, jnp.where(is_cleared | is_stalled, 0, theta), turn, stage, cells + 1
+            low, step, jnp.where(is_cleared | is_stalled, 0, theta), turn, stage, boxes + 1
         )
 
     zero = jnp.zeros(())
     first = _Strip(zero, 0.5 / lowest, zero, zero + 1, jnp.where(highest > 0, 0, 2), jnp.int32(0))
     return lax.while_loop(lambda strip: strip.stage < stages, advance, first).low
-
-
-def _is_cell_free(
-    series: jax.Array,
-    sizes: jax.Array,
-    multiples: jax.Array | np.ndarray,
-    holds: jax.Array,
-    thetas: tuple[jax.Array, jax.Array],
-    us: tuple[jax.Array, jax.Array],
-) -> tuple[jax.Array, jax.Array]:
-    """Whether no zero lies within two centres and half widths, and if not, whether to narrow u."""
-    (theta, turn), (u, step) = thetas, us
-    rows, rates, _ = _taylor(series, u)
-    size, slope, curvature = _taylor(sizes, jnp.abs(u) + step)
-    factors, phase = jnp.where(holds, cexp(1j * multiples * theta), 0), multiples * turn
-    slopes = [_combined(1j * phase * factors, rows), _combined(step * factors, rates)]
-    lower, value = least_in_cell(_combined(factors, rows), jnp.stack(slopes))
-    if series.ndim == 4:
-        apart = size
-    else:
-        apart = jnp.maximum(modulus(rows + step * rates), modulus(rows - step * rates))
-    noise = 32 * EPSILON * size * (1 + multiples)
-    by_step = 0.5 * step**2 * curvature + jnp.where(holds, 0, apart) + noise
-    remainder = 0.5 * phase**2 * size + phase * step * slope + by_step
-    turning = size.sum() * (phase**2 * size).sum()
-    stepping = step**2 * (slope.sum() ** 2 + size.sum() * curvature.sum())
-    return lower > remainder.sum(), (stepping >= turning) | (value <= by_step.sum())
-
-
-def _taylor(series: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """sum_m series[m] u^m and its first two derivatives."""
-    value, first, second = series[-1], jnp.zeros_like(series[0]), jnp.zeros_like(series[0])
-    for coef in series[-2::-1]:
-        value, first, second = value * u + coef, first * u + value, second * u + 2 * first
-    return value, first, second

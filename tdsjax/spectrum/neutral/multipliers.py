@@ -1,9 +1,11 @@
 """The zeros of 1 + coefs[0] z + coefs[1] z^2 + ..., with no eigenvalue routine.
 
-Eigenvalues would be a call to the host for each node of a chart on a GPU.
+Eigenvalues would be a call to the host for each node of a chart on a GPU. This is a search: no
+bound rests on it.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,13 @@ from tdsjax.numerics.elementary import EPSILON, modulus
 
 _MOST_MULTIPLICITY = 4
 _MAX_ITERATIONS = 200
+_NOISE = 4 * EPSILON  # of Horner's rule, relative to the moduli of its terms
+
+
+class _Zeros(NamedTuple):
+    steps: Any
+    places: jax.Array
+    is_moving: Any
 
 
 def largest_multiplier(coefs: jax.Array) -> jax.Array:
@@ -33,7 +42,7 @@ def _derivative(falling: jax.Array) -> jax.Array:
 
 
 def _value_and_noise(falling: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    noise = 4 * EPSILON * jnp.polyval(modulus(falling), modulus(x), unroll=8)
+    noise = _NOISE * jnp.polyval(modulus(falling), modulus(x), unroll=8)
     return jnp.polyval(falling, x, unroll=8), noise
 
 
@@ -43,21 +52,21 @@ def _aberth(falling: jax.Array, degree: jax.Array) -> jax.Array:
     is_used = indices < degree
     repels = is_used & (indices[:, None] != indices)
 
-    def iterate(state: tuple) -> tuple:
+    def iterate(state: _Zeros) -> _Zeros:
         steps, x, _ = state
         value, noise = _value_and_noise(falling, x)
         slope = jnp.polyval(_derivative(falling), x, unroll=8)
         step = value / (slope - value * jnp.where(repels, 1 / (x[:, None] - x), 0).sum(axis=1))
-        noise += 4 * EPSILON * modulus(x * slope)
+        noise += _NOISE * modulus(x * slope)
         is_moving = is_used & (modulus(value) > noise) & jnp.isfinite(step)
         # A cluster near the origin is slow to resolve, and cannot hold the largest.
         matters = modulus(x) + degree * modulus(step) > 0.5 * modulus(x).max()
-        return steps + 1, jnp.where(is_moving, x - step, x), (is_moving & matters).any()
+        return _Zeros(steps + 1, jnp.where(is_moving, x - step, x), (is_moving & matters).any())
 
     circle = jnp.where(is_used, jnp.exp(1j * (2 * math.pi * indices / degree + 0.4)), 0)
-    start = (0, circle, jnp.array(True))
-    _, x, is_moving = lax.while_loop(lambda s: s[2] & (s[0] < _MAX_ITERATIONS), iterate, start)
-    return jnp.where(is_moving | ~jnp.isfinite(falling).all(), jnp.nan, x)
+    start = _Zeros(0, circle, jnp.array(True))
+    end = lax.while_loop(lambda x: x.is_moving & (x.steps < _MAX_ITERATIONS), iterate, start)
+    return jnp.where(end.is_moving | ~jnp.isfinite(falling).all(), jnp.nan, end.places)
 
 
 def _sharpened(falling: jax.Array, zero: jax.Array) -> jax.Array:
@@ -77,24 +86,3 @@ def _sharpened(falling: jax.Array, zero: jax.Array) -> jax.Array:
     holds = ((modulus(values) <= 2 * noise) | (orders[:, None] > orders)).all(axis=0)
     holds &= modulus(trials - zero) < 1e-2 * modulus(zero)
     return jnp.where(holds.any(), trials[jnp.argmax(holds * (orders + 1))], zero)
-
-
-def schur_cohn(coefs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether 1 + coefs[0] z + ... has no zero in the unit disc, and then its argument at z = 1.
-
-    Each step of the recursion divides the polynomial by a factor with positive real part.
-    """
-    count = len(coefs)
-    powers = jnp.arange(1, count + 1)
-
-    def lower(step: jax.Array, state: tuple) -> tuple:
-        coefs, stable, angle = state
-        degree = count - step
-        reflection = coefs[degree - 1]
-        room = 1 - (reflection * reflection.conj()).real
-        mirrored = coefs[degree - powers - 1].conj()
-        lowered = jnp.where(powers < degree, (coefs - reflection * mirrored) / room, 0)
-        angle += jnp.angle((1 + coefs.sum()) / (1 + lowered.sum()))
-        return lowered, stable & (room > 0), angle
-
-    return lax.fori_loop(0, count, lower, (coefs, jnp.array(True), jnp.zeros(())))[1:]

@@ -16,20 +16,22 @@ from jax import lax
 
 from tdsjax.model.forms import Factored, QuasiPolynomial
 from tdsjax.numerics.compiling import quick_jit
-from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import is_traced
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import Rightmost, rightmost
 from tdsjax.spectrum.count import is_valid
 from tdsjax.spectrum.evaluators.registry import evaluator_of
-from tdsjax.spectrum.neutral.difference import leading_rows, torus_of
+from tdsjax.spectrum.neutral.difference import (
+    COMMENSURATE,
+    MAX_MULTIPLE,
+    leading_rows,
+    multiples_of,
+    torus_of,
+)
 from tdsjax.spectrum.neutral.strong import strong_floor
 
-_MAX_DEGREE = 200  # delays with no common base this coarse count as independent
-_MAX_TRACED_DEGREE = 48
-_MAX_COMPANION = 1200
-_TOLERANCE = 16 * EPSILON
-
+_MAX_TRACED_DEGREE = 48  # each multiple is a row of the compiled form
+_MAX_COMPANION = 1200  # rows of an eigenvalue problem that takes about a second
 
 _concrete_floor = quick_jit(strong_floor)
 
@@ -45,7 +47,7 @@ def nominal_form(form: QuasiPolynomial) -> QuasiPolynomial:
     if active:
         windings = torus_of(form, active).windings
         relations, holds = _relations(np.asarray(form.delays)[active], np)
-        limit = min(_MAX_DEGREE, max(_MAX_COMPANION // _size(form), 8))
+        limit = min(MAX_MULTIPLE, max(_MAX_COMPANION // _size(form), 8))
         for relation in relations[holds].astype(int):
             tied = _restricted(windings, relation)
             windings = tied if tied.size and np.abs(tied).max() <= limit else windings
@@ -89,10 +91,8 @@ def _relations(delays: Any, xp: Any) -> tuple[Any, Any]:
     units = np.eye(count)
     first, second = np.triu_indices(count, 1)
     ratios = delays[first] / xp.where(delays[second] > 0, delays[second], 1)
-    multiples = ratios[:, None] * np.arange(1, _MAX_DEGREE + 1)
-    fits = xp.abs(multiples - xp.round(multiples)) <= _TOLERANCE * multiples
-    below = xp.argmax(fits, axis=1) + 1
-    above = xp.minimum(xp.round(below * ratios), _MAX_DEGREE)
+    below = xp.argmax(multiples_of(ratios, MAX_MULTIPLE, xp)[1], axis=0) + 1
+    above = xp.minimum(xp.round(below * ratios), MAX_MULTIPLE)
     sums = [
         units[a] + units[b] - units[c]
         for a, b in itertools.combinations(range(count if count <= 12 else 0), 2)
@@ -101,7 +101,7 @@ def _relations(delays: Any, xp: Any) -> tuple[Any, Any]:
     ]
     pairs = below[:, None] * units[first] - above[:, None] * units[second]
     relations = xp.concatenate([pairs, np.reshape(sums, (-1, count))])
-    return relations, xp.abs(relations @ delays) <= _TOLERANCE * (xp.abs(relations) @ delays)
+    return relations, xp.abs(relations @ delays) <= COMMENSURATE * (xp.abs(relations) @ delays)
 
 
 def _restricted(windings: np.ndarray, relation: np.ndarray) -> np.ndarray:
@@ -126,8 +126,7 @@ def _on_lattice(form: QuasiPolynomial) -> tuple[QuasiPolynomial, jax.Array, jax.
     longest = jnp.max(jnp.where(active, delays, 0))
     degree = min(_MAX_TRACED_DEGREE, max(240 // _size(form), 4))
     shares = lax.stop_gradient(jnp.where(active, delays / longest, 0))
-    multiples = np.arange(1, degree + 1)[:, None] * shares
-    fits = (jnp.abs(multiples - jnp.round(multiples)) <= _TOLERANCE * multiples).all(axis=1)
+    fits = multiples_of(shares, degree)[1].all(axis=1)
     parts = jnp.argmax(fits) + 1
     places = jnp.round(parts * shares).astype(int)
     lattice = jnp.zeros((degree + 1, *form.coefs.shape[1:]), form.coefs.dtype)

@@ -14,9 +14,17 @@ from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.count import is_valid
-from tdsjax.spectrum.neutral.difference import companion_of, difference_of
+from tdsjax.spectrum.neutral.difference import (
+    MAX_MULTIPLE,
+    companion_of,
+    difference_of,
+    multiples_of,
+)
 from tdsjax.spectrum.neutral.nominal import nominal_floor, nominal_form
 from tdsjax.spectrum.neutral.strong import strong_floor
+
+_ON_AXIS = 1e-12  # a line this near the axis, times the delay, is on it but for rounding
+_ONE_LINE = 1e-7  # lines this close, times the base delay, are a double one that rounding split
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +122,7 @@ def _strong_answers(forms: tuple[QuasiPolynomial, ...]) -> tuple[jax.Array, jax.
         floor, part = jnp.where(is_valid(form), strong_floor(form), jnp.nan), difference_of(form)
         longest = 0.0 if part is None else part.delays.max()
         floors.append(floor)
-        are_stable.append((floor == -jnp.inf) | (floor * longest < -1e-12))
+        are_stable.append((floor == -jnp.inf) | (floor * longest < -_ON_AXIS))
     return jnp.stack(floors).max(), jnp.stack(are_stable).all()
 
 
@@ -140,9 +148,8 @@ def accumulation_lines(forms: Sequence[QuasiPolynomial]) -> tuple[np.ndarray, fl
     if not found or np.isnan(bases).any():
         return np.empty(0), None
     lines = np.sort(np.concatenate([lines for lines, _ in found]))[::-1]
-    lines = lines[-np.diff(lines, prepend=np.inf) * bases.max() > 1e-7]
-    ratios = np.arange(1, 201)[:, None] * bases / bases.min()
-    fits = np.isclose(ratios, np.round(ratios), rtol=1e-14, atol=0).all(axis=1)
+    lines = lines[-np.diff(lines, prepend=np.inf) * bases.max() > _ONE_LINE]
+    fits = multiples_of(bases / bases.min(), MAX_MULTIPLE, np)[1].all(axis=1)
     return lines, float(bases.min() / (fits.argmax() + 1)) if fits.any() else None
 
 
@@ -153,7 +160,7 @@ def _lines_of(form: QuasiPolynomial) -> tuple[np.ndarray, float | None]:
     base = float(part.delays[0] / part.torus.degrees[0])
     multipliers = _nonzero_eigenvalues(np.asarray(companion_of(part.gains, part.torus.degrees)))
     logs = np.sort(np.log(np.abs(multipliers)))[::-1]
-    return logs[-np.diff(logs, prepend=np.inf) > 1e-7] / base, base
+    return logs[-np.diff(logs, prepend=np.inf) > _ONE_LINE] / base, base
 
 
 def _nonzero_eigenvalues(matrix: np.ndarray) -> np.ndarray:

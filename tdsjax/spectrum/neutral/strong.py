@@ -6,19 +6,21 @@ independent delays have closed forms; the others need a search over the torus of
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from tdsjax.bounds import neutral as bounds
 from tdsjax.model.forms import Array, QuasiPolynomial
-from tdsjax.numerics.elementary import EPSILON
+from tdsjax.numerics.linear import norms_of
 from tdsjax.spectrum.neutral.difference import (
     Difference,
     by_degree,
     difference_of,
+    errors_on_line,
     leading_rows,
     multipliers,
 )
-from tdsjax.spectrum.neutral.multipliers import schur_cohn
-from tdsjax.spectrum.neutral.subdivision import least_on_torus, norms_of
+from tdsjax.spectrum.neutral.subdivision import least_on_torus
 from tdsjax.spectrum.neutral.torus import highest_line
 
 
@@ -36,7 +38,7 @@ def strong_floor(form: QuasiPolynomial) -> jax.Array:
         gains=lax.stop_gradient(part.gains), delays=lax.stop_gradient(part.delays)
     )
     if part.has_closed_form:
-        sigma = _independent_line(fixed.sizes(), fixed.delays)
+        sigma = bounds.independent_line(fixed.sizes(), fixed.delays)
         phases = jnp.pi - jnp.angle(fixed.gains)
     else:
         sigma, phases = highest_line(fixed)
@@ -44,28 +46,6 @@ def strong_floor(form: QuasiPolynomial) -> jax.Array:
     degenerate = jnp.where(form.coefs[1:, -1].any() & ~form.coefs[0, -1].any(), jnp.inf, jnp.nan)
     sigma = jnp.where(jnp.isfinite(fixed.gains).all(), sigma, degenerate)
     return _follow_line(part.gains, part.delays, sigma, phases, 1.0 * part.torus.degrees)
-
-
-def _independent_line(sizes: jax.Array, delays: jax.Array) -> jax.Array:
-    """Solve sum_j sizes[j] exp(-sigma delays[j]) = 1."""
-    room = 1 - jnp.sum(jnp.where(delays > 0, 0, sizes))
-    active = (delays > 0) & (sizes > 0)
-    logs = jnp.where(active, jnp.log(sizes / room), -jnp.inf)
-    delays = jnp.where(active, delays, 1)
-    sigma = jnp.max(logs / delays)
-
-    # The logarithm of the sum is convex, so Newton's method rises to the solution.
-    def step(state: tuple) -> tuple:
-        steps, sigma, _ = state
-        terms = jnp.exp(logs - sigma * delays)
-        total = terms.sum()
-        excess = jnp.log(total)
-        return steps + 1, sigma + excess * total / (terms @ delays), excess > 1e-14
-
-    if len(sizes) > 1:
-        start = (0, sigma, jnp.isfinite(sigma))
-        sigma = lax.while_loop(lambda x: x[2] & (x[0] < 60), step, start)[1]
-    return jnp.where(room > 0, sigma, jnp.inf)
 
 
 @jax.custom_jvp
@@ -110,19 +90,17 @@ def _follow_line_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Ar
 def leading_margin(form: QuasiPolynomial, sigma: jax.Array) -> jax.Array:
     """A lower bound of |L(s)|, or of its least singular value, over Re s >= sigma; 0 if none."""
     form = lax.stop_gradient(form)
-    part = difference_of(form)
-    constant = form.coefs[0, -1]
-    least = jnp.linalg.norm(constant, -2) if form.is_matrix else jnp.abs(constant)
-    if part is None:
-        return least
-    terms = part._replace(gains=form.coefs[jnp.array(leading_rows(form)), -1])
-    weighted = terms.weighted(-sigma * part.delays)
-    sizes = norms_of(weighted, form.is_matrix)
-    margin = least * (1 - 8 * EPSILON) - sizes.sum()
-    if not part.has_closed_form:
+    part, rows, constant = difference_of(form), leading_rows(form), form.coefs[0, -1]
+    margin = bounds.least_value(constant, 0.0)
+    if part is not None:
+        terms = part._replace(gains=form.coefs[np.array(rows), -1]).weighted(-sigma * part.delays)
+        sizes = norms_of(terms, form.is_matrix)
+        margin = bounds.least_value(constant, sizes)
+    if part is not None and not part.has_closed_form:
         # With no zero on the torus, one point of it tells whether there is none further right.
-        inside = _is_contractive(part, sigma)
-        margin = least_on_torus(constant, weighted, part.torus.windings, margin, inside)
+        is_free = _disc(part, sigma).is_free
+        margin = least_on_torus(constant, terms, sizes, part.torus.windings, margin, is_free)
+    margin -= errors_on_line(form, sigma)[np.array([0, *rows]), -1].sum()
     return jnp.where(margin > 0, margin, 0)
 
 
@@ -132,16 +110,14 @@ def leading_angle(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
     part = difference_of(lax.stop_gradient(form))
     if part is None:
         return jnp.zeros(())
+    if part.has_closed_form:  # Lemma 6.2: the real part is positive
+        return jnp.angle(1 + part.weighted(-s * part.delays).sum())
+    return _disc(part, s).angle
+
+
+def _disc(part: Difference, s: jax.Array) -> bounds.Disc:
+    """Of det(I + sum_j gains[j] exp(-s delays[j]) z^degrees[j]), as a polynomial in z."""
     terms = part.weighted(-s * part.delays)
-    if part.has_closed_form:
-        return jnp.angle(1 + terms.sum())
-    if not part.is_matrix:
-        return schur_cohn(by_degree(terms, part.torus.degrees))[1]
-    return jnp.angle(1 - multipliers(terms, part.torus.degrees)).sum()
-
-
-def _is_contractive(part: Difference, sigma: jax.Array) -> jax.Array:
-    terms = part.weighted(-sigma * part.delays)
-    if not part.is_matrix:
-        return schur_cohn(by_degree(terms, part.torus.degrees))[0]
-    return jnp.abs(multipliers(terms, part.torus.degrees)).max() < 1
+    if part.is_matrix:
+        return bounds.multiplier_disc(multipliers(terms, part.torus.degrees))
+    return bounds.schur_cohn(by_degree(terms, part.torus.degrees))

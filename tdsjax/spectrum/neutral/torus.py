@@ -1,11 +1,13 @@
 """The search over the torus of phases, for matrices and for delays that are tied together.
 
 The criterion is that of Michiels, Vyhlidal, Zitek, Nijmeijer and Henrion (2009), "Strong stability
-of neutral equations with an arbitrary delay dependency structure".
+of neutral equations with an arbitrary delay dependency structure". What is found here is no bound:
+Lemma 6.5 checks that it is not too low, wherever a count is made.
 """
 
 import itertools
 from functools import cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +15,30 @@ import numpy as np
 from jax import lax
 
 from tdsjax.numerics.elementary import modulus
+from tdsjax.numerics.pairs import choose
 from tdsjax.spectrum.neutral.difference import Difference, by_degree, multipliers
 from tdsjax.spectrum.neutral.multipliers import largest_multiplier
 
 _NARROWEST = 5e-4  # of the stencil, in radians: balances its bias against rounding
 
 
+class _Peak(NamedTuple):
+    """A line and phases at which the difference part is singular, or is on its way to it."""
+
+    sigma: jax.Array
+    theta: jax.Array  # the free phases
+    turn: jax.Array  # the argument of the largest multiplier
+
+
+class _Ascent(NamedTuple):
+    steps: Any
+    peak: _Peak
+    is_moving: jax.Array
+    width: Any = 0.0  # of the stencil
+
+
 def _growth(part: Difference, sigma: jax.Array, phases: jax.Array) -> jax.Array:
-    """The complex logarithm of the largest multiplier. Its real part is convex in sigma."""
+    """The complex logarithm of the largest multiplier. Its real part is 0 on a chain."""
     degrees = part.torus.degrees
     scale = jnp.max((jnp.log(part.sizes()) - sigma * part.delays) / degrees)
     scale = jnp.where(jnp.isneginf(scale), 0, scale)
@@ -43,30 +61,23 @@ def highest_line(part: Difference) -> tuple[jax.Array, jax.Array]:
     grid, neighbours, spacing = _grid(free.shape[1], int(np.abs(free).max()))
     seeds = 2 + free.shape[1]
 
-    def search(state: tuple) -> tuple:
-        rounds, sigma, theta, turn, _ = state
+    def search(state: _Ascent) -> _Ascent:
+        sigma = state.peak.sigma
         heights = jax.vmap(lambda point: _growth(part, sigma, free @ point).real)(grid)
         is_peak = heights >= heights[neighbours].max(axis=1)
         _, best = lax.top_k(jnp.where(is_peak, heights, heights - 1e3), seeds)
-        lines, points, turns = jax.vmap(lambda point: _climb(part, sigma, point, spacing))(
-            jnp.asarray(grid)[best]
-        )
-        top = jnp.argmax(lines)
-        rise = (lines[top] - sigma) * part.delays.max()
-        keep = (rounds > 0) & ~(rise > 0)
+        peaks = jax.vmap(lambda point: _climb(part, sigma, point, spacing))(jnp.asarray(grid)[best])
+        top = _Peak(*(field[jnp.argmax(peaks.sigma)] for field in peaks))
+        rise = (top.sigma - sigma) * part.delays.max()
+        keep = (state.steps > 0) & ~(rise > 0)
         # The peaks were ranked on the old line, so a move calls for another look.
-        moved = jnp.isfinite(lines[top]) & ~keep & (jnp.abs(rise) > 1e-3)
-        return (
-            rounds + 1,
-            jnp.where(keep, sigma, lines[top]),
-            jnp.where(keep, theta, points[top]),
-            jnp.where(keep, turn, turns[top]),
-            moved,
-        )
+        has_moved = jnp.isfinite(top.sigma) & ~keep & (jnp.abs(rise) > 1e-3)
+        return _Ascent(state.steps + 1, choose(keep, state.peak, top), has_moved)
 
-    start = (0, jnp.zeros(()), jnp.zeros(free.shape[1]), jnp.zeros(()), jnp.array(True))
-    _, sigma, theta, turn, _ = lax.while_loop(lambda x: x[-1] & (x[0] < 6), search, start)
-    return sigma, free @ theta - turn * degrees
+    origin = _Peak(jnp.zeros(()), jnp.zeros(free.shape[1]), jnp.zeros(()))
+    start = _Ascent(0, origin, jnp.array(True))
+    peak = lax.while_loop(lambda x: x.is_moving & (x.steps < 6), search, start).peak
+    return peak.sigma, free @ peak.theta - peak.turn * degrees
 
 
 @cache
@@ -90,9 +101,7 @@ def _stencil(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.linalg.pinv(np.hstack([np.ones((len(points), 1)), points, squares]))[1:]
 
 
-def _climb(
-    part: Difference, sigma: jax.Array, theta: jax.Array, spacing: float
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _climb(part: Difference, sigma: jax.Array, theta: jax.Array, spacing: float) -> _Peak:
     """Newton's method for a peak of the growth over theta and, at once, its zero over sigma."""
     free = part.torus.free
     dimension = free.shape[1]
@@ -102,8 +111,8 @@ def _climb(
     offsets = np.vstack([points, points[:1]])
     shifts = np.append(np.zeros(len(points)), -1e-4) * unit
 
-    def step(state: tuple) -> tuple:
-        steps, sigma, theta, width, _, _ = state
+    def step(state: _Ascent) -> _Ascent:
+        steps, (sigma, theta, _), _, width = state
         growth = jax.vmap(lambda line, point: _growth(part, line, free @ point))(
             sigma + shifts, theta + width * offsets
         )
@@ -118,9 +127,8 @@ def _climb(
         shift = jnp.where((fall > 1e-10) & (longest > 0), unit * height / fall, endless)
         settled = (jnp.abs(height) < 1e-13) & (length < 1e-7) & (width <= _NARROWEST)
         width = jnp.clip(jnp.minimum(length, width / 2), _NARROWEST, spacing)
-        busy = ~settled & jnp.isfinite(shift)
-        return steps + 1, sigma + shift, theta + move, width, growth[0].imag, busy
+        peak = _Peak(sigma + shift, theta + move, growth[0].imag)
+        return _Ascent(steps + 1, peak, ~settled & jnp.isfinite(shift), width)
 
-    start = (0, sigma, theta, jnp.asarray(spacing / 2), jnp.zeros(()), jnp.array(True))
-    _, sigma, theta, _, turn, _ = lax.while_loop(lambda x: x[-1] & (x[0] < 40), step, start)
-    return sigma, theta, turn
+    start = _Ascent(0, _Peak(sigma, theta, jnp.zeros(())), jnp.array(True), spacing / 2)
+    return lax.while_loop(lambda x: x.is_moving & (x.steps < 40), step, start).peak
