@@ -52,7 +52,9 @@ def test_values_and_difference_quotients_lie_inside(plant, a, b, half_a, half_b)
         (np.diff(values, axis=1) / (0.4 * half_b), enclose_slope(plant, box, "b")),
     ]:
         centre, radius = map(entries, bounds)
-        assert np.all(np.abs(samples - centre) <= radius + 1e-9 * (1 + np.abs(samples)))
+        # A sample beside a pole is so large that its rounding swamps a difference.
+        lost = 1e-15 * np.abs(values).max(axis=(0, 1)) / min(half_a, half_b)
+        assert np.all(np.abs(samples - centre) <= radius + lost + 1e-9 * (1 + np.abs(samples)))
 
 
 @pytest.mark.parametrize("plant", PLANTS)
