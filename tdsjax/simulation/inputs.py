@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from tdsjax.model.reading.walking import nested
+from tdsjax.model.reading.traversal import nested
 from tdsjax.simulation.signals import Traced
 
 _SAMPLES, _SAMPLES_PER_LINK = 2**14, 32

@@ -19,8 +19,8 @@ from tdsjax.model.factoring.factors import nodes_in
 from tdsjax.model.forms import Lag, Window
 from tdsjax.model.reading import rules
 from tdsjax.model.reading.rearranging import REARRANGING, rearrange, slices, stacked
+from tdsjax.model.reading.traversal import CALLS, CUSTOM_CALLS, Traversal, bind, body_of
 from tdsjax.model.reading.values import Known, NotAnalytic, Opaque, delays_in, fault_of
-from tdsjax.model.reading.walking import CALLS, CUSTOM_CALLS, Walker, bind, body_of
 from tdsjax.numerics.errors import TdsError
 
 _MAX_ITERATIONS = 2000
@@ -33,7 +33,7 @@ _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "max", "min", "reduce_max", 
 _USES_PART = "takes abs, or the real or imaginary part, of something that depends on s"
 
 
-class Interpreter(Walker):
+class Interpreter(Traversal):
     """Its values are `Known`. An array that the jaxpr closes over may be one of the `inputs`."""
 
     def __init__(self, inputs: Mapping[int, Node]) -> None:

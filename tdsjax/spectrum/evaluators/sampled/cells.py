@@ -14,7 +14,7 @@ from jax import lax
 
 from tdsjax.bounds.balls import Ball
 from tdsjax.model.forms import Analytic
-from tdsjax.model.reading.walking import operation
+from tdsjax.model.reading.traversal import operation
 from tdsjax.model.system import System, structure_of
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.elementary import EPSILON, modulus

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.model.reading.walking import operation
+from tdsjax.model.reading.traversal import operation
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate
 from tdsjax.spectrum.evaluators.sampled.function import Parts, Setting, parts_at, wave_arguments

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.kernels import mean_exp
-from tdsjax.model.reading.walking import Walker, bind, operation
+from tdsjax.model.reading.traversal import Traversal, bind, operation
 from tdsjax.numerics.errors import is_traced
 from tdsjax.numerics.polynomials import horner
 
@@ -41,7 +41,7 @@ def flatten(function: Callable[..., jax.Array], shapes: tuple) -> Any:
     return jax.make_jaxpr(lambda *values: _Retracer(values[0]).run(whole, values)[0])(*inputs)
 
 
-class _Retracer(Walker):
+class _Retracer(Traversal):
     """Its values are JAX's own, so that what it does to them is recorded in a new jaxpr."""
 
     def __init__(self, s: jax.Array) -> None:

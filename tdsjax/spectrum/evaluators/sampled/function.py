@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tdsjax.model.reading.walking import Values, operation
+from tdsjax.model.reading.traversal import Values, operation
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.spectrum.evaluators.newton import invert
 from tdsjax.spectrum.evaluators.sampled.flattening import INVERTING_CALLS

@@ -15,7 +15,7 @@ import jax
 from jax.extend.core import JaxprEqn, Literal
 
 from tdsjax.model.forms import Analytic
-from tdsjax.model.reading.walking import nested, operation
+from tdsjax.model.reading.traversal import nested, operation
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.evaluators.sampled.flattening import ENTIRE_CALLS, INVERTING_CALLS, flatten
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tdsjax.model.reading.walking import Values, bind, operation
+from tdsjax.model.reading.traversal import Values, bind, operation
 from tdsjax.numerics.polynomials import Polynomial, add, multiply, power, scaled
 from tdsjax.spectrum.evaluators.sampled.graph import AFFINE, CONSTANT, Graph
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from tdsjax.model.reading.walking import bind, operation
+from tdsjax.model.reading.traversal import bind, operation
 from tdsjax.spectrum.evaluators.sampled.graph import REARRANGING
 
 EXPONENTIALS = {"exp", "expm1", "cosh", "sinh", "cos", "sin"}

@@ -1,4 +1,4 @@
-"""Both users of the walker see through calls, loops, branches and split complex arithmetic."""
+"""Both users of the traversal see through calls, loops, branches and split complex arithmetic."""
 
 import jax
 import jax.numpy as jnp

@@ -90,7 +90,7 @@ class _NotWhole(Exception):
     """Two real values are not the parts of one analytic value."""
 
 
-class Walker(ABC):
+class Traversal(ABC):
     """Writes out calls, branches and scans, and rejoins complex numbers that JAX has split.
 
     A subclass says what its values are, and what a single operation does to them.
