@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from collections import Counter
 from functools import reduce
 
 import mpmath
@@ -174,6 +175,8 @@ def test_determinant_error(size, terms, unit, seed):
     found = determinant(
         Terms((size, size), {Key(k): ex.constant(x) for k, x in enumerate(matrices)})
     )
+    degrees = Counter(map(sum, itertools.combinations_with_replacement(range(terms), size)))
+    error = lemmas.determinant_error(size, terms, max(degrees.values()))
     for key in list(found.coefs)[:2]:
         products = [
             [round(np.linalg.det(np.eye(size)[list(order)])), *matrices[powers, range(size), order]]
@@ -181,8 +184,6 @@ def test_determinant_error(size, terms, unit, seed):
             if sum(powers) == key.power
             for order in itertools.permutations(range(size))
         ]
+        assert relative_error(found.coefs[key].data.item(), products) <= error
         scale = np.abs(np.prod(products, axis=1)).sum()
-        assert (
-            relative_error(found.coefs[key].data.item(), products) * scale
-            <= found.rounding[key].data
-        )
+        np.testing.assert_allclose(found.rounding[key].data, error * scale, rtol=1e-12)
