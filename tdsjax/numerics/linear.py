@@ -21,3 +21,8 @@ def combined(weights: jax.Array, terms: jax.Array) -> jax.Array:
 def norms_of(values: jax.Array, is_matrix: bool) -> jax.Array:
     """Moduli, or spectral norms over the last two axes."""
     return jnp.linalg.norm(values, 2, axis=(-2, -1)) if is_matrix else jnp.abs(values)
+
+
+def squared(values: jax.Array) -> jax.Array:
+    """The square of each modulus."""
+    return values.real**2 + values.imag**2

@@ -7,7 +7,6 @@ from tdsjax.spectrum.evaluators.distributed import DistributedEvaluator
 from tdsjax.spectrum.evaluators.factored.evaluator import FactoredEvaluator
 from tdsjax.spectrum.evaluators.interface import Evaluator
 from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
-from tdsjax.spectrum.evaluators.matrix.kernels import MatrixKernelEvaluator
 from tdsjax.spectrum.evaluators.sampled.evaluator import SampledEvaluator
 from tdsjax.spectrum.evaluators.sums import SumEvaluator
 
@@ -31,7 +30,7 @@ def prepared(form: Form) -> Form:
 @kind_of.register
 def _of_sum(form: QuasiPolynomial) -> type[Evaluator]:
     if form.is_matrix:
-        return MatrixKernelEvaluator if form.kernels else MatrixEvaluator
+        return MatrixEvaluator
     return DistributedEvaluator if form.kernels else SumEvaluator
 
 

@@ -59,6 +59,18 @@ def test_coordinates_and_units_do_not_matter(seed, exponent):
     assert (moved * unit, moved_count) == (pytest.approx(abscissa, abs=1e-8), count)
 
 
+@pytest.mark.parametrize("largest", [2, 5, 8, 12])
+def test_the_certificate_covers_the_rounding_of_the_balancing(largest):
+    # Integer coordinates keep the matrices exact, at condition numbers from 5e3 to 1e9.
+    a, b = np.array([[1, 2, 3, 1, 2, 4], [2, 1, 1, -0.5, 3, 1]])
+    first, second = np.random.default_rng(1).integers(-largest, largest + 1, (2, SIZE, SIZE))
+    lower, upper = np.tril(first, -1) + np.eye(SIZE), np.triu(second, 1) + np.eye(SIZE)
+    inverse = np.linalg.inv(upper).round() @ np.linalg.inv(lower).round()
+    plant = tds.state_space([-inverse * x @ lower @ upper for x in (a, b)], [0, "tau"], tau=1.0)
+    found, expected = rightmost(form_of(plant)), (lambertw(-b * np.exp(a)) - a).real.max()
+    assert abs(found.root.real - expected) <= found.error if found.certified else largest > 5
+
+
 @settings(max_examples=10)
 @given(seeds)
 def test_a_matrix_agrees_with_its_scalar_factors(seed):

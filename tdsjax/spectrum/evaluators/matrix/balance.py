@@ -1,15 +1,24 @@
 """Changes of coordinates that keep the roots of a matrix form and make its norms informative."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.bounds.matrices import monic_errors, rescaled, transformed
 from tdsjax.model.forms import Array, QuasiPolynomial
+from tdsjax.numerics.elementary import TINY
+from tdsjax.numerics.pairs import choose
 
-_TINY = 1e-290
+
+class _Descent(NamedTuple):
+    rounds: Any
+    change: jax.Array  # of coordinates, so far
+    is_moving: jax.Array
+    grams: Any = None  # (2, n, n) of the rows and of the columns
 
 
 def feedback_mask(coefs: Array) -> jax.Array:
@@ -32,23 +41,38 @@ def feedback_mask(coefs: Array) -> jax.Array:
 def balanced(form: QuasiPolynomial) -> tuple[QuasiPolynomial, jax.Array]:
     """An equivalent form with a leading identity and small coefficients, and whether there is one.
 
-    Where the leading matrix is singular the form is only scaled.
+    Its ``rounding`` bounds the error of each entry (Lemma 5.1). Where the leading matrix is
+    singular the form is only scaled.
     """
-    coefs = jnp.where(feedback_mask(form.coefs), form.coefs, 0)
-    size, powers = coefs.shape[-1], coefs.shape[1]
-    rows = jnp.abs(coefs[0, -1]).sum(axis=1, keepdims=True)
-    monic = jnp.linalg.inv(coefs[0, -1] / rows) @ (coefs / rows)
-    is_monic = jnp.isfinite(monic).all()
-    coefs = jnp.where(is_monic, monic.at[0, -1].set(jnp.eye(size)), coefs)
+    mask, size = feedback_mask(form.coefs), form.coefs.shape[-1]
+    coefs, identity = jnp.where(mask, form.coefs, 0), jnp.eye(size, dtype=form.coefs.dtype)
+    errors = jnp.zeros(coefs.shape) + jnp.where(
+        mask, 0 if form.rounding is None else form.rounding, 0
+    )
+
+    def changed(is_needed: jax.Array, left: jax.Array, right: jax.Array) -> Any:
+        return lax.cond(
+            is_needed, lambda: transformed(left, coefs, errors, right), lambda: (coefs, errors)
+        )
+
+    rows = jnp.abs(coefs[0, -1]).sum(axis=1)
+    inverse = jnp.linalg.inv(coefs[0, -1] / rows[:, None]) / rows
+    is_monic = jnp.isfinite(inverse).all()
+    coefs, errors = changed(is_monic & (coefs[0, -1] != identity).any(), inverse, identity)
 
     longest = jnp.max(form.delays)
-    weights = jnp.where(longest > 0, longest, 1.0) ** -jnp.arange(powers)
+    weights = jnp.where(longest > 0, longest, 1.0) ** -jnp.arange(coefs.shape[1])
     weights = jnp.broadcast_to(weights, coefs.shape[:2]).at[0, -1].set(0)[..., None, None]
     logs = _diagonal_scaling(jnp.abs(coefs * weights).max(axis=(0, 1)))
-    coefs = jnp.where(coefs == 0, 0, coefs * jnp.exp(logs - logs[:, None]))
-    coefs = _nearer_normal(coefs, weights)
-    coefs = jnp.where(is_monic, coefs.at[0, -1].set(jnp.eye(size)), coefs)
-    return replace(form, coefs=coefs), is_monic
+    coefs, errors = rescaled(coefs, errors, logs)
+    left, right = _nearer_normal(coefs * weights)
+    coefs, errors = changed((left != identity).any(), left, right)
+
+    widened = monic_errors(coefs, errors, coefs[0, -1], errors[0, -1])
+    is_monic &= jnp.isfinite(widened).all()
+    monic = coefs.at[0, -1].set(identity), widened.at[0, -1].set(0)
+    coefs, errors = choose(is_monic, monic, (coefs, errors))
+    return replace(form, coefs=coefs, rounding=errors), is_monic
 
 
 def _diagonal_scaling(sizes: jax.Array) -> jax.Array:
@@ -63,8 +87,8 @@ def _diagonal_scaling(sizes: jax.Array) -> jax.Array:
     def exponents(logs: jax.Array) -> jax.Array:
         return entries + 2 * (logs - logs[:, None])
 
-    def improve(state: tuple) -> tuple:
-        rounds, logs, _ = state
+    def improve(state: _Descent) -> _Descent:
+        logs = state.change
         top = exponents(logs).max()
         squares = jnp.exp(exponents(logs) - top)
         links = squares + squares.T
@@ -74,18 +98,18 @@ def _diagonal_scaling(sizes: jax.Array) -> jax.Array:
         step = jnp.where(
             totals.min() < squares.sum(), step * jnp.asarray(lengths)[totals.argmin()], 0
         )
-        return rounds + 1, logs + step, jnp.abs(step).max() > 0.1
+        return _Descent(state.rounds + 1, logs + step, jnp.abs(step).max() > 0.1)
 
-    start = (0, jnp.zeros(size), jnp.isfinite(entries.max()))
-    return lax.while_loop(lambda state: state[2] & (state[0] < 30), improve, start)[1]
+    start = _Descent(0, jnp.zeros(size), jnp.isfinite(entries.max()))
+    return lax.while_loop(lambda x: x.is_moving & (x.rounds < 30), improve, start).change
 
 
-def _nearer_normal(coefs: jax.Array, weights: jax.Array) -> jax.Array:
-    """Undo an ill-conditioned dense similarity, for as long as that shrinks the coefficients."""
+def _nearer_normal(coefs: jax.Array) -> jax.Array:
+    """The two factors of a similarity that undoes an ill-conditioned dense one."""
     size = coefs.shape[-1]
 
     def grams(coefs: jax.Array) -> jax.Array:
-        blocks = (coefs * weights).reshape(-1, size, size)
+        blocks = coefs.reshape(-1, size, size)
         rows, columns = blocks.reshape(-1, size), blocks.transpose(1, 0, 2).reshape(size, -1)
         return jnp.stack([rows.conj().T @ rows, columns @ columns.conj().T])
 
@@ -95,16 +119,17 @@ def _nearer_normal(coefs: jax.Array, weights: jax.Array) -> jax.Array:
     def is_skewed(pair: jax.Array) -> jax.Array:
         return jnp.linalg.norm(pair[0] - pair[1]) > 0.7 * jnp.linalg.norm(pair[0])
 
-    def improve(state: tuple) -> tuple:
-        rounds, coefs, pair, _ = state
-        values, vectors = jnp.linalg.eigh(pair)
-        logs = applied(jnp.log(jnp.abs(values) + 1e-4 * values.max() + _TINY), vectors)
+    def improve(state: _Descent) -> _Descent:
+        values, vectors = jnp.linalg.eigh(state.grams)
+        logs = applied(jnp.log(jnp.abs(values) + 1e-4 * values.max() + TINY), vectors)
         values, vectors = jnp.linalg.eigh((logs[0] - logs[1]) / 8)
-        moved = applied(jnp.exp(values), vectors) @ coefs @ applied(jnp.exp(-values), vectors)
-        after = grams(moved)
-        shrinks = jnp.trace(after[0]).real < 0.6 * jnp.trace(pair[0]).real
-        return rounds + 1, jnp.where(shrinks, moved, coefs), after, shrinks & is_skewed(after)
+        left = applied(jnp.exp(values), vectors) @ state.change[0]
+        right = state.change[1] @ applied(jnp.exp(-values), vectors)
+        after = grams(left @ coefs @ right)
+        shrinks = jnp.trace(after[0]).real < 0.6 * jnp.trace(state.grams[0]).real
+        change = jnp.where(shrinks, jnp.stack([left, right]), state.change)
+        return _Descent(state.rounds + 1, change, shrinks & is_skewed(after), after)
 
-    pair = grams(coefs)
-    start = (0, coefs, pair, is_skewed(pair))
-    return lax.while_loop(lambda state: state[3] & (state[0] < 20), improve, start)[1]
+    pair, identity = grams(coefs), jnp.eye(size, dtype=coefs.dtype)
+    start = _Descent(0, jnp.stack([identity, identity]), is_skewed(pair), pair)
+    return lax.while_loop(lambda x: x.is_moving & (x.rounds < 20), improve, start).change

@@ -1,154 +1,198 @@
 """The evaluator of a matrix quasi-polynomial, whose determinant is never expanded."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from tdsjax.bounds.sums import root_count
-from tdsjax.model.forms import QuasiPolynomial
-from tdsjax.numerics.elementary import EPSILON
-from tdsjax.numerics.errors import UNDECIDED
-from tdsjax.numerics.status import Status
-from tdsjax.spectrum.evaluators.interface import LineCount
-from tdsjax.spectrum.evaluators.march import MAX_STEPS
-from tdsjax.spectrum.evaluators.matrix.balance import balanced, feedback_mask
-from tdsjax.spectrum.evaluators.matrix.local import (
-    Terms,
-    combine,
-    invert,
-    nearest_root_step,
-    slope_at,
-    start_vector,
-    terms_of,
+from tdsjax.bounds.matrices import (
+    MOST_NOISE,
+    accretive_angle,
+    range_extent,
+    range_radius,
+    spectral_norms,
 )
-from tdsjax.spectrum.evaluators.matrix.march import march
-from tdsjax.spectrum.evaluators.matrix.tail import Tail, tail_of
-from tdsjax.spectrum.evaluators.newton import with_implicit_derivative
+from tdsjax.bounds.sums import BEYOND, cauchy_radius, root_count
+from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.elementary import TINY
+from tdsjax.spectrum.evaluators.interface import CHEAP_TURNS, LineCount
+from tdsjax.spectrum.evaluators.march import MAX_STEPS
+from tdsjax.spectrum.evaluators.matrix.argument import follow_determinant
+from tdsjax.spectrum.evaluators.matrix.balance import balanced, feedback_mask
+from tdsjax.spectrum.evaluators.matrix.blocks import (
+    Blocks,
+    blocks_of,
+    nearest_root_step,
+    start_vector,
+)
+from tdsjax.spectrum.evaluators.newton import Iterate, iterate, with_implicit_derivative
+from tdsjax.spectrum.evaluators.radii import least_radius
 from tdsjax.spectrum.evaluators.rows import RowEvaluator
+from tdsjax.spectrum.evaluators.weights import (
+    Weight,
+    bound_of,
+    has_kernels,
+    has_valid_kernels,
+    longest_span,
+    rightmost_singularity,
+    weights_of,
+)
 from tdsjax.spectrum.neutral.height import chain_height
+from tdsjax.spectrum.neutral.strong import leading_angle, leading_margin
 
-_SINGULAR = 1 / (500 * EPSILON)  # the condition number at a root
-_MAX_ITERATIONS = 60
+_AT_ROOT = 0.4 * MOST_NOISE  # less than blocks a march, so that a point that does is a root
+_BESIDE_POLE = 1e-3  # of its place: there D can be lost in rounding without being singular
 _MAX_TURN_SAMPLES = 20_000
+
+
+class _Polishing(NamedTuple):
+    vector: jax.Array  # the null vector so far
+    previous: jax.Array  # the length of the last step
+    floor: jax.Array  # the modulus below which 0 is tried
+    is_root: jax.Array
 
 
 @dataclass(frozen=True)
 class MatrixEvaluator(RowEvaluator):
-    """The determinant."""
+    """The determinant, right of the poles of lags."""
 
     form: QuasiPolynomial  # as given, for derivatives
-    terms: Terms  # balanced
-    tail: Tail
-    is_monic: jax.Array  # without this no frequency bound is known
+    monic: QuasiPolynomial  # balanced, with the errors that this leaves
+    is_bounded: jax.Array  # without a leading identity no root radius is known
+    blocks: Blocks
+    norms: jax.Array  # (rows, powers) of the balanced coefficients, with their errors
+    extent: jax.Array | None  # for a retarded state space, of the numerical range of its A
 
-    @property
-    def size(self) -> int:
-        return self.form.coefs.shape[-1]
+    @classmethod
+    def of(cls, form: QuasiPolynomial) -> Self:
+        fixed = lax.stop_gradient(form)
+        monic, is_monic = balanced(fixed)
+        # A row that vanishes loses its delay, so that it neither overflows nor shortens steps.
+        monic = replace(monic, delays=jnp.where(monic.coefs.any(axis=(1, 2, 3)), monic.delays, 0))
+        weights = (Weight(jnp.zeros(()), ()), *weights_of(form)) if form.kernels else ()
+        errors = jnp.linalg.norm(monic.rounding, axis=(2, 3))
+        norms, extent = spectral_norms(jnp.asarray(monic.coefs)) + errors, None
+        if form.coefs.shape[1] == 2 and not form.neutral and not form.kernels:
+            extent = range_extent(-jnp.asarray(monic.coefs[0, 0]), norms[0, 0]) + errors[0, 0]
+        is_bounded = is_monic & has_valid_kernels(form)
+        return cls(form, monic, is_bounded, blocks_of(monic, weights), norms, extent)
 
     @property
     def max_samples(self) -> int:
         """About the same work for every size."""
-        return max(MAX_STEPS * 8 // (self.size**2 + 8), 3000)
+        return max(MAX_STEPS * 8 // (self.lane_cost(self.form) + 8), 3000)
 
-    @classmethod
-    def of(cls, form: QuasiPolynomial) -> Self:
-        monic, is_monic = balanced(lax.stop_gradient(form))
-        return cls(form, terms_of(monic), tail_of(monic), is_monic)
+    def longest_delay(self) -> jax.Array:
+        return longest_span(self.blocks.weights) if self.form.kernels else self.blocks.delays.max()
+
+    def singularity(self) -> jax.Array:
+        return rightmost_singularity(self.blocks.weights)
 
     def root_radius(self, sigma: jax.Array) -> jax.Array:
-        return jnp.where(self.is_monic, self.tail.radius(sigma), jnp.inf)
+        leading = leading_margin(self.monic, sigma) if self.form.neutral else 1.0
+
+        def radius_for(most: jax.Array) -> jax.Array:
+            """``most`` bounds the weight of each row."""
+            if self.extent is not None:  # stiff modes lie far along the real axis, and cost nothing
+                return range_radius(self.extent, most[1:] @ self.norms[1:, 0])
+            fading = jnp.where(has_kernels(self.form), most * self.norms[:, -1], 0).sum()
+            degree = jnp.asarray(self.norms.shape[1] - 1.0)
+            return cauchy_radius(list(most @ self.norms), degree, leading - BEYOND * fading)
+
+        def is_beyond(radius: jax.Array) -> tuple[jax.Array, None]:
+            most = [bound_of(weight.size_beyond(sigma, radius)) for weight in self.blocks.weights]
+            return radius_for(jnp.stack(most)) <= radius, None
+
+        if self.form.kernels:
+            return jnp.where(self.is_bounded, least_radius(is_beyond)[0], jnp.inf)
+        radius = radius_for(jnp.exp(-sigma * self.blocks.delays))
+        return jnp.where(self.is_bounded, radius, jnp.inf)
 
     def line_radius(self, sigma: jax.Array) -> jax.Array:
-        """The frequency at which a sweep can leave the line; near a chain, far below ``radius``."""
         radius = self.root_radius(sigma)
         if not self.form.neutral:
             return radius
-        return jnp.fmin(radius, chain_height(self.tail.form, sigma, radius))
+        return jnp.fmin(radius, chain_height(self.monic, sigma, radius))
 
     def chain_turns(self) -> float:
-        """The radius * delay of an affordable sweep beside a chain."""
-        return max(self.max_samples / 200, 200.0)
-
-    def longest_delay(self) -> jax.Array:
-        return self.terms.delays.max()
+        return CHEAP_TURNS if self.form.kernels else max(self.max_samples / 200, CHEAP_TURNS)
 
     def count_line(self, sigma: jax.Array, radius: jax.Array | None = None) -> LineCount:
-        """``radius`` is the ``line_radius``, if the caller has it already."""
         radius = self.line_radius(sigma) if radius is None else radius
-        height = jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100
-        top = lax.complex(sigma, height)
+        top = lax.complex(sigma, jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100)
         bottom = lax.complex(sigma, 0.0) if self.form.is_real else top.conj()
-        line = march(self.terms, bottom, top, self.max_samples)
-        below = None if self.form.is_real else self.tail.angle(bottom)
-        count = root_count(line.angle, self.tail.angle(top), below)
-        status = jnp.where(
-            line.blocked, Status.ON_ROOT, jnp.where(line.ok, Status.DONE, Status.STEP_LIMIT)
-        )
-        return LineCount(jnp.where(line.ok, count, UNDECIDED), status, line.hints)
+        turn, status, hints = follow_determinant(self.blocks, bottom, top, self.max_samples)
+        turn = jnp.where(sigma > self.singularity(), turn, jnp.nan)
+        below = None if self.form.is_real else self._outer_angle(bottom)
+        return LineCount(root_count(turn, self._outer_angle(top), below), status, hints)
+
+    def _outer_angle(self, s: jax.Array) -> jax.Array:
+        """Lemma 5.6: the argument of det D(s) beyond the radius, continued from Re s = +inf."""
+        coefs, size = self.monic.coefs, self.states(self.form)
+        weights, degree = self.blocks.weights_at(s, 0.0)[0], coefs.shape[1] - 1
+        by_power = jnp.tensordot(weights, coefs, 1)
+        if self.extent is not None:
+            side = jnp.sign(s.imag)
+            value = (by_power[0] + s * by_power[1]) * (-1j * side)
+            return size * side * jnp.pi / 2 + accretive_angle(value)
+        value = jnp.tensordot((1 / s) ** np.arange(degree, -1, -1), by_power, 1)
+        angle = size * degree * jnp.angle(s)
+        if self.form.neutral:
+            lasting = jnp.tensordot(weights * ~has_kernels(self.form), coefs[:, -1], 1)
+            value, angle = jnp.linalg.solve(lasting, value), angle + leading_angle(self.monic, s)
+        return angle + accretive_angle(value)
 
     def turn(self, start: jax.Array, stop: jax.Array) -> jax.Array:
-        line = march(self.terms, start, stop, min(self.max_samples, _MAX_TURN_SAMPLES))
-        return jnp.where(line.ok, line.angle, jnp.nan)
+        most = min(self.max_samples, _MAX_TURN_SAMPLES)
+        return follow_determinant(self.blocks, start, stop, most)[0]
 
     def newton_correction(self, s: jax.Array) -> jax.Array:
-        inverse = invert(self.terms, s)
-        slope = combine(slope_at(self.terms, s, inverse.exponentials), self.terms.blocks)
-        return jnp.where(inverse.condition == jnp.inf, 0.0, 1 / (inverse.matrix * slope.T).sum())
+        inverse, slope = self.blocks.invert(s), self.blocks.at(s)[1]
+        return jnp.where(inverse.noise == jnp.inf, 0.0, 1 / (inverse.matrix * slope.T).sum())
 
     def polish(self, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Successive linear problems (Ruhe 1973), accepted by the backward error."""
 
-        def iterate(state: tuple) -> tuple:
-            s, vector, previous, floor, _, iteration = state
-            inverse = invert(self.terms, s)
-            slope = combine(slope_at(self.terms, s, inverse.exponentials), self.terms.blocks)
-            step, vector, _ = nearest_root_step(inverse.matrix @ slope, vector, 6)
-            ok = inverse.condition > _SINGULAR
+        def advance(s: jax.Array, notes: _Polishing, _: jax.Array) -> Iterate:
+            inverse, slope = self.blocks.invert(s), self.blocks.at(s)[1]
+            step, vector, _ = nearest_root_step(inverse.matrix @ slope, notes.vector, 6)
+            is_root = inverse.noise > _AT_ROOT
             # Within the blur of a multiple root the step is noise.
-            s = jnp.where(ok & ~(jnp.abs(step) < previous), s, s + step)
+            s = jnp.where(is_root & ~(jnp.abs(step) < notes.previous), s, s + step)
             # A row with a factor s has no small relative residual on the way to 0: try 0, once.
-            snaps = ~ok & (jnp.abs(s) < floor)
-            s, floor = jnp.where(snaps, 0.0, s), jnp.where(snaps, 0.0, floor)
-            return s, vector, jnp.abs(step), floor, ok, iteration + 1
+            snaps = ~is_root & (jnp.abs(s) < notes.floor)
+            notes = _Polishing(vector, jnp.abs(step), jnp.where(snaps, 0.0, notes.floor), is_root)
+            return Iterate(jnp.where(snaps, 0.0, s), is_root | ~jnp.isfinite(s), notes)
 
-        def unfinished(state: tuple) -> jax.Array:
-            return ~state[4] & jnp.isfinite(state[0]) & (state[5] < _MAX_ITERATIONS)
-
-        guess = jnp.asarray(guess, complex)
-        size = jnp.abs(guess)
-        start = (guess, start_vector(self.size), 1e-9 * size, 1e-12 * size, jnp.array(False), 0)
-        root, _, _, _, ok, _ = lax.while_loop(unfinished, iterate, start)
-        return root, ok
+        size, vector = jnp.abs(guess), start_vector(self.states(self.form))
+        notes = _Polishing(vector, 1e-9 * size, 1e-12 * size, jnp.array(False))
+        root, _, notes = iterate(advance, jnp.asarray(guess, complex), notes)
+        return root, notes.is_root & (root.real > (1 - _BESIDE_POLE) * self.singularity())
 
     def differentiable_root(self, root: jax.Array) -> jax.Array:
         """At a multiple root the derivative is that of the mean of the roots it splits into."""
-        root = lax.stop_gradient(root)
-        terms = terms_of(self.form, keep_idle=True)
+        if self.form.kernels:
+            return super().differentiable_root(root)
+        root, blocks = lax.stop_gradient(root), blocks_of(replace(self.form, rounding=None))
         mask = feedback_mask(lax.stop_gradient(self.form.coefs))
-        blocks, delays = lax.stop_gradient((terms.blocks, terms.delays))
-        fixed = terms._replace(blocks=blocks * mask, delays=delays)
-
-        def matrices(terms: Terms, s: jax.Array) -> tuple[jax.Array, jax.Array]:
-            exponentials = terms.exponentials(s)
-            value = combine(terms.monomials(s)[0] * exponentials, terms.blocks)
-            return value, combine(slope_at(terms, s, exponentials), terms.blocks)
-
-        value, slope = matrices(self.terms, root)
-        blur = 1e-12 * jnp.abs(value).max() / (jnp.abs(slope).max() + 1e-290)
+        matrices, delays = lax.stop_gradient((blocks.matrices, blocks.delays))
+        fixed = blocks._replace(matrices=matrices * mask, delays=delays)
+        value, slope = self.blocks.at(root)
+        blur = 1e-12 * jnp.abs(value).max() / (jnp.abs(slope).max() + TINY)
         offset = 1e-9 * jnp.abs(root) + jnp.where(blur < jnp.inf, blur, 0.0) + 1e-100
-        inverse = invert(fixed, root + offset).matrix
+        inverse = fixed.invert(root + offset).matrix
         inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0.0)
-        residue = (inverse * matrices(fixed, root + offset)[1].T).sum()
+        residue = (inverse * fixed.at(root + offset)[1].T).sum()
         is_simple = jnp.abs(residue * offset - 1) < 0.5
         row, column = jnp.unravel_index(jnp.argmax(jnp.abs(inverse)), inverse.shape)
-        units = jnp.eye(self.size)
+        units = jnp.eye(len(mask))
         border = jnp.outer(units[column], units[row])
 
         def value_and_slope(s: jax.Array) -> tuple[jax.Array, jax.Array]:
-            value, slope = matrices(terms, s)
+            value, slope = blocks.at(s)
             # The Schur complement of the best minor vanishes with the determinant.
             minor = value * (1 - units[column])[:, None] + border
             minor = jnp.where(is_simple, minor, units)
@@ -160,4 +204,4 @@ class MatrixEvaluator(RowEvaluator):
                 jnp.where(is_simple, left @ slope @ null, 1.0),
             )
 
-        return with_implicit_derivative(value_and_slope, root, jnp.asarray(1e-290))
+        return with_implicit_derivative(value_and_slope, root, TINY)

@@ -1,0 +1,130 @@
+"""Lemmas 5: the determinant of D(s) = sum_t B_t s^k g_t(s), which is never expanded.
+
+With E(z) = D(s)^-1 (D(z) - D(s)) of Frobenius norm x < 1 in any basis, det D(z) is not zero and
+log det D(z) - log det D(s) is within -log(1 - x) - x of the trace of E(z).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tdsjax.bounds.sums import BEYOND
+from tdsjax.numerics.elementary import EPSILON, TINY
+from tdsjax.numerics.linear import squared
+
+MOST_NOISE = 0.04  # a matrix with more cannot be told from a singular one
+_LIMIT = 0.85  # with sqrt(2) MOST_NOISE on top, two remainders add up to less than pi
+_OF_PRODUCT = 4 * EPSILON  # of |L| |C| |R|, which already adds the errors of a sum by their moduli
+_OF_ROW = 8 * EPSILON  # the weights, the sum over the terms, and LU with equilibrated rows
+_OF_EIGENVALUE = 1e-13  # relative to the norm, with room for matrices of any usual size
+_STRETCHES = (1e-14, 1e6)  # beyond these the split along the axis is itself rounding
+
+
+def transformed(left: Any, coefs: Any, errors: Any, right: Any) -> tuple[jax.Array, jax.Array]:
+    """Lemma 5.1. L C R, and |L| (errors + 4 eps |C|) |R|, which bounds its error entry by entry."""
+    errors = jnp.abs(left) @ (errors + _OF_PRODUCT * jnp.abs(coefs)) @ jnp.abs(right)
+    return left @ coefs @ right, errors
+
+
+def rescaled(coefs: Any, errors: Any, logs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Lemma 5.1. C[i, k] exp(x) for x = logs[k] - logs[i], with an error of eps (2 + |x|) more."""
+    exponents = logs - logs[:, None]
+    errors += jnp.where(exponents == 0, 0, EPSILON * (2 + jnp.abs(exponents))) * jnp.abs(coefs)
+    factors = jnp.exp(exponents)
+    return jnp.where(coefs == 0, 0, coefs * factors), jnp.where(errors == 0, 0, errors * factors)
+
+
+def monic_errors(coefs: Any, errors: Any, lead: Any, lead_errors: Any) -> jax.Array:
+    """Lemma 5.1. A bound on |lead^-1 C - coefs| for a lead near I; inf if it is not near."""
+    defect, sizes = jnp.abs(lead - jnp.eye(len(lead))) + lead_errors, jnp.abs(coefs) + errors
+    norm = defect.sum(axis=1).max()
+    errors += defect @ sizes + 2 * norm**2 * sizes.max(axis=-2, keepdims=True)
+    return jnp.where(norm <= 0.5, errors, jnp.inf)
+
+
+def row_errors(matrices: jax.Array, inherited: Any) -> jax.Array:
+    """Lemma 5.2. Row i of B g, as summed and factorised, is off by this times |g| in the 1-norm."""
+    return (_OF_ROW * jnp.abs(matrices) + inherited).sum(axis=-1)
+
+
+def stretched_norms(
+    ratios: jax.Array, inverse: jax.Array, shares: jax.Array, weights: jax.Array
+) -> jax.Array:
+    """Lemma 5.3. Bounds on the Frobenius norms of S ratios[t] S^-1, for one stretch S.
+
+    Near a defective root the inverse is huge along one axis while its eigenvalues are not. The
+    stretch along it makes the sum with these ``weights`` small. Column i of ``inverse`` is that of
+    D^-1 times the error of row i, and shares[t, i] of that error is in ratios[t].
+    """
+    axis = inverse[:, jnp.argmax(squared(inverse).sum(axis=0))]
+    axis /= jnp.sqrt(squared(axis).sum())
+    rows, columns = axis.conj() @ ratios, ratios @ axis
+    corners = rows @ axis
+    columns = columns - corners[:, None] * axis
+    rest = ratios - axis[:, None] * rows[:, None] - columns[..., None] * axis.conj()
+    across = squared(rows - corners[:, None] * axis.conj()).sum(axis=1)
+    down = squared(columns).sum(axis=1)
+    stretch = (weights @ jnp.sqrt(down) + TINY) / (weights @ jnp.sqrt(across) + TINY)
+
+    # The stretch magnifies the noise too, so it stops where either part of that reaches the most.
+    along = axis.conj() @ inverse
+    along, beside = squared(along), squared(inverse - axis[:, None] * along).sum(axis=0)
+    stretch = jnp.clip(stretch, *_STRETCHES)
+    stretch = jnp.clip(stretch, beside.sum() / MOST_NOISE**2, MOST_NOISE**2 / along.sum())
+    noise = shares**2 @ (along * jnp.maximum(stretch, 1) + beside / jnp.minimum(stretch, 1))
+    squares = squared(corners) + stretch * across + down / stretch + squared(rest).sum(axis=(1, 2))
+    return jnp.sqrt(squares) + 2 * jnp.sqrt(noise)  # once for E, and once for its trace
+
+
+def is_predicted(
+    norms: Any, slope: Any, powers: np.ndarray, near: Any, step: Any, growth: Any, rates: Any
+) -> jax.Array:
+    """Lemma 5.4. Whether |E(z)| <= 0.85 within ``step`` of a point of modulus ``near``.
+
+    ``norms[t]`` is that of D^-1 B_t and ``slope`` that of D^-1 D'. In units in which |g_t| <= 1 at
+    the point, its m-th derivative is at most growth[t] rates[t]^m on the way.
+    """
+    table = jnp.stack([(near + step) ** power for power in range(powers.max() + 1)])
+    plain, first = table[powers], powers * table[np.maximum(powers - 1, 0)]
+    second = powers * (powers - 1) * table[np.maximum(powers - 2, 0)]
+    # A weight changes by at most twice its size, however long the step.
+    swing = jnp.minimum(rates * step * growth, 1 + growth)
+    change = first * step * growth + near**powers * swing
+    curvature = (second + 2 * rates * first + rates**2 * plain) * growth
+    return jnp.minimum(norms @ change, slope * step + 0.5 * step**2 * (norms @ curvature)) <= _LIMIT
+
+
+def spectral_norms(matrices: jax.Array) -> jax.Array:
+    """Lemma 5.5. The least c with |A x| <= c |x|, from the Gram matrix: faster than an SVD."""
+    scale = jnp.abs(matrices).max(axis=(-2, -1))
+    unit = matrices / jnp.where(scale > 0, scale, 1)[..., None, None]
+    return scale * jnp.sqrt(jnp.linalg.eigvalsh(unit @ unit.conj().swapaxes(-2, -1))[..., -1])
+
+
+def range_extent(matrix: jax.Array, norm: jax.Array) -> jax.Array:
+    """Lemma 5.5. A bound above Re x* A x and |Im x* A x| for unit x, where |A| <= norm."""
+    right = jnp.linalg.eigvalsh((matrix + matrix.conj().T) / 2)[-1]
+    skew = spectral_norms((matrix - matrix.conj().T) / 2)
+    return jnp.maximum(right, skew) + _OF_EIGENVALUE * norm
+
+
+def range_radius(extent: jax.Array, others: jax.Array) -> jax.Array:
+    """Lemma 5.5. If s I - A - F is singular and |F| <= others, Re s and |Im s| are below this."""
+    return BEYOND * (extent + others)
+
+
+def accretive_angle(matrix: jax.Array) -> jax.Array:
+    """Lemma 5.6. The continuous argument of det among matrices with a positive Hermitian part.
+
+    Schur complements keep that property, so every pivot of an elimination without row exchanges
+    has a positive real part.
+    """
+
+    def eliminate(matrix: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        pivot = matrix[index, index]
+        return matrix - jnp.outer(matrix[:, index] / pivot, matrix[index]), pivot
+
+    return jnp.angle(lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]).sum()
