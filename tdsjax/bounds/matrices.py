@@ -19,6 +19,7 @@ MOST_NOISE = 0.04  # a matrix with more cannot be told from a singular one
 _LIMIT = 0.85  # with sqrt(2) MOST_NOISE on top, two remainders add up to less than pi
 _OF_PRODUCT = 4 * EPSILON  # of |L| |C| |R|, which already adds the errors of a sum by their moduli
 _OF_ROW = 8 * EPSILON  # the weights, the sum over the terms, and LU with equilibrated rows
+_OF_KERNEL = 3.0  # a kernel takes some tens of operations where an exponential takes a few
 _OF_EIGENVALUE = 1e-13  # relative to the norm, with room for matrices of any usual size
 _STRETCHES = (1e-14, 1e6)  # beyond these the split along the axis is itself rounding
 
@@ -45,9 +46,15 @@ def monic_errors(coefs: Any, errors: Any, lead: Any, lead_errors: Any) -> jax.Ar
     return jnp.where(norm <= 0.5, errors, jnp.inf)
 
 
-def row_errors(matrices: jax.Array, inherited: Any) -> jax.Array:
+def row_errors(matrices: jax.Array, inherited: Any, has_kernel: Any) -> jax.Array:
     """Lemma 5.2. Row i of B g, as summed and factorised, is off by this times |g| in the 1-norm."""
-    return (_OF_ROW * jnp.abs(matrices) + inherited).sum(axis=-1)
+    errors = (_OF_ROW * jnp.abs(matrices) + inherited).sum(axis=-1)
+    return errors * np.where(has_kernel, _OF_KERNEL, 1)[:, None]
+
+
+def value_errors(errors: jax.Array, sizes: jax.Array, exponents: jax.Array) -> jax.Array:
+    """Lemma 5.2. The same for sum_t B_t g_t, with |g_t| <= sizes[t] and its exponent rounded."""
+    return (sizes * (1 + exponents)) @ errors + TINY
 
 
 def stretched_norms(

@@ -12,7 +12,7 @@ from tdsjax.bounds import matrices
 
 randoms = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 transformed, rescaled = jax.jit(matrices.transformed), jax.jit(matrices.rescaled)
-monic_errors, row_errors = jax.jit(matrices.monic_errors), jax.jit(matrices.row_errors)
+monic_errors = jax.jit(matrices.monic_errors)
 stretched_norms = jax.jit(matrices.stretched_norms)
 accretive_angle = jax.jit(matrices.accretive_angle)
 exact = np.vectorize(mpmath.mpmathify, otypes=[object])
@@ -58,15 +58,21 @@ def test_a_leading_matrix_that_is_nearly_the_identity(random):
     assert (true <= errors).all() and (errors < 1.4 * true).all()
 
 
+@jax.jit
+def errors_of(blocks, sizes, exponents):
+    errors = matrices.row_errors(blocks, 0.0, np.zeros(3, bool))
+    return matrices.value_errors(errors, sizes, exponents)
+
+
 @given(randoms)
 def test_the_backward_error_of_a_sum_and_its_factors(random):
-    blocks, weights = (
-        normal(random, 3, 3, 3) * 10 ** random.uniform(-5, 5, (3, 1)),
-        normal(random, 3),
-    )
-    errors = np.abs(weights) @ np.asarray(row_errors(blocks, 0.0))
-    order, lower, upper = scipy.linalg.lu(np.tensordot(weights, blocks, 1) / errors[:, None])
-    true = np.tensordot(exact(weights), exact(blocks), 1) / errors[:, None]
+    blocks = normal(random, 3, 3, 3) * 10 ** random.uniform(-5, 5, (3, 1))
+    s, delays = 1j * 10 ** random.uniform(-3, 3), random.uniform(0, 2, 3)
+    errors = np.asarray(errors_of(blocks, np.ones(3), abs(s) * delays))
+    value = np.tensordot(np.exp(-s * delays), blocks, 1)
+    order, lower, upper = scipy.linalg.lu(value / errors[:, None])
+    weights = np.vectorize(mpmath.exp)(-s * exact(delays))
+    true = np.tensordot(weights, exact(blocks), 1) / errors[:, None]
     assert np.abs(exact(order @ lower) @ exact(upper) - true).sum(axis=1).max() <= 1
 
 

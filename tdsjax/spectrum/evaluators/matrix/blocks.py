@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.bounds.kernels import Size
-from tdsjax.bounds.matrices import row_errors
+from tdsjax.bounds.matrices import row_errors, value_errors
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import TINY, cexp
 from tdsjax.numerics.linear import combined, squared
@@ -17,7 +17,6 @@ from tdsjax.spectrum.evaluators.weights import Weight, has_kernels
 from tdsjax.spectrum.neutral.difference import leading_rows
 
 _LARGEST_LOG = 300.0  # of a weight: leaves as much again for the coefficients and the powers
-_KERNEL_ROUNDING = 3.0  # a kernel takes some tens of operations where an exponential takes a few
 
 
 class Inverse(NamedTuple):
@@ -87,9 +86,8 @@ class Blocks(NamedTuple):
         """One LU factorisation with equilibrated rows; the determinant's size is never formed."""
         logs, rates = self.sizes(s)
         scales = jnp.exp(logs - self.shift(s))
-        # An exponent is rounded too, and so a weight has a relative error that grows with it.
-        sizes = jnp.abs(self.monomials(s)[0]) * (scales * (1 + jnp.abs(s) * rates))[self.rows]
-        errors = sizes @ self.errors + TINY
+        sizes = jnp.abs(self.monomials(s)[0]) * scales[self.rows]
+        errors = value_errors(self.errors, sizes, jnp.abs(s) * rates[self.rows])
         lu, pivots, order = lax.linalg.lu(self.at(s)[0] * (1 / errors)[:, None])
         indices = jnp.arange(len(errors))
         inverse = (order[:, None] == indices).astype(lu.dtype)
@@ -111,8 +109,7 @@ def blocks_of(form: QuasiPolynomial, weights: tuple[Weight, ...] = ()) -> Blocks
     rows, powers = np.nonzero(is_used)
     matrices = jnp.asarray(form.coefs)[rows, powers]
     inherited = 0.0 if form.rounding is None else form.rounding[rows, powers]
-    errors = row_errors(lax.stop_gradient(matrices), inherited)
-    errors *= np.where(is_kernel[rows, None], _KERNEL_ROUNDING, 1)
+    errors = row_errors(lax.stop_gradient(matrices), inherited, is_kernel[rows])
     return Blocks(matrices, rows, powers, errors, jnp.asarray(form.delays), weights)
 
 
