@@ -55,7 +55,7 @@ class Status(IntEnum):
     SAMPLED = (
         12,
         "The function is not a quasi-polynomial with an invertible leading coefficient and entries "
-        "that have bounds, so its roots were sought by sampling and one may have been missed. "
+        "that have bounds, so it was only sampled, and sampling may miss a root. "
         "Distributed delays are certified if written with tds.uniform_kernel, "
         "tds.exponential_kernel or tds.gamma_kernel.",
     )

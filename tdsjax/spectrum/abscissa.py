@@ -2,7 +2,7 @@
 
 Each round polishes the hints of the last count, then counts a line just right of the best root. A
 count of zero ends the search. Where no root is in sight, the line is moved by bisection. Once a
-line has met rounding noise, the root may be anywhere in a blur, so one left of it must pass too.
+line has met rounding noise, the root may be anywhere in a blur, so one left of it must count it.
 """
 
 from collections.abc import Callable
@@ -114,11 +114,12 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
             nears_chain,
         )
         line = evaluator.count_line(sigma, radius)
-        is_blocked = line.status == Status.ON_ROOT
+        # At the very edge of a blur a line may pass, and have no root on its right.
+        is_blocked = (line.status == Status.ON_ROOT) | checks & (line.number == 0)
         failed = (line.number == UNDECIDED) & ~is_blocked & ~stops
         is_low = (line.number > 0) | failed | (is_blocked & ~aims)
         low = jnp.where(is_low & ~checks, sigma - jnp.where(is_blocked, gap, 0.0), state.low)
-        high = jnp.where(line.number == 0, jnp.minimum(sigma, state.high), state.high)
+        high = jnp.where((line.number == 0) & ~checks, jnp.minimum(sigma, state.high), state.high)
         is_rootless = (line.number == 0) & (floor == -jnp.inf)
         is_rootless &= (radius == 0) & (sigma <= 0) | (sigma < leftmost)
         high = jnp.where(is_rootless, -jnp.inf, high)

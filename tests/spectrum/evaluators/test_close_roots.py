@@ -96,3 +96,15 @@ def test_the_gradient_moves_the_rightmost_factor():
     gradient = jax.grad(tds.spectral_abscissa)(plant).params
     assert gradient["k"] == pytest.approx(float(by_k.real), rel=1e-9)
     assert gradient["z"] == pytest.approx(0, abs=1e-12)
+
+
+def test_the_edge_of_a_blur_is_not_taken_for_a_root():
+    random = np.random.default_rng(3)
+    for _ in range(100):
+        z, plain = 10 ** random.uniform(-7, -3), np.ones(1)
+        for w in np.append(1 + 1e-3 * random.uniform(size=5), [2, 3, 4, 5, 6]):
+            plain = np.polymul(plain, [1, 2 * z, w * w])
+        rows = [np.polymul(plain, [1, 1])[::-1], 0.5 * plain[::-1]]
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            abscissa = tds.spectral_abscissa(tds.quasipolynomial(rows, [0, 1.0]))
+        assert caught or abs(abscissa + z) < 3e-5
