@@ -4,7 +4,9 @@ Each system is asked for its abscissa and its count, once with plain numbers, wh
 answer warns, and once under ``vmap``, where it is NaN or UNDECIDED.
 """
 
+import math
 import sys
+import time
 import warnings
 from collections import Counter
 
@@ -79,10 +81,11 @@ def main(systems=SYSTEMS, seed=0, part=""):
 
     for family in families:
         random = np.random.default_rng([int(seed), FAMILIES.index(family)])
-        tally = hunt(family, -(-int(systems) // len(families)), random)
+        share, start = family.share / sum(x.share for x in families), time.process_time()
+        tally = hunt(family, math.ceil(int(systems) * share), random)
         totals[family.is_multiplied_out] += tally
         rows.append(row(family.name, tally))
-        print(*rows[-1], file=sys.stderr, flush=True)
+        print(*rows[-1], f"{time.process_time() - start:.0f} s", file=sys.stderr, flush=True)
     names = {False: "all written with their structure", True: "all multiplied out by the user"}
     rows += [row(names[kind], tally) for kind, tally in totals.items() if tally]
     print_table(["family", "systems", "wrong", "uncertified", "undecided under vmap"], rows)

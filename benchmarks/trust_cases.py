@@ -19,6 +19,7 @@ class Family(NamedTuple):
     function: Callable
     draw: Callable  # of a random generator: the values, and every root near or right of the axis
     is_multiplied_out: bool = False  # by the user, whose rounding blurs close roots
+    share: float = 1.0  # of the systems, which is less where each takes long
 
 
 def spread(random, low, high, size=None):
@@ -71,8 +72,9 @@ def product_of_modes(count, multiplied_out=False):
             modes = np.polymul(modes, [1, 2 * damping, frequency**2])
         return {"plain": np.polymul(modes, [1, a]), "delayed": b * modes, "tau": tau}, roots
 
+    share = 0.2 if count > (2 if multiplied_out else 10) else 1.0
     name = f"{count} close modes" + ", multiplied out by the user" * multiplied_out
-    return Family(name, expanded if multiplied_out else factored, draw, multiplied_out)
+    return Family(name, expanded if multiplied_out else factored, draw, multiplied_out, share)
 
 
 def triangular_modes(size):

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.margins.crossings import Cluster, overlapping
-from tdsjax.margins.events import chain_excess
 from tdsjax.margins.family import Family
 from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.spectrum.evaluators.cells import CellRadius
 from tdsjax.spectrum.evaluators.registry import kind_of
+from tdsjax.spectrum.neutral.strong import chain_excess
 
 _BATCH = 8
 _MOST_PIECES = 256

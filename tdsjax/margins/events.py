@@ -1,22 +1,18 @@
 """The equations that hold where stability is lost, and the derivatives that they give."""
 
-from dataclasses import replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from tdsjax.margins.family import Family
-from tdsjax.model.forms import Array, Form, QuasiPolynomial
+from tdsjax.model.forms import Array, Form
 from tdsjax.numerics.elementary import cross, modulus
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.newton import singular_part
 from tdsjax.spectrum.evaluators.registry import kind_of
-from tdsjax.spectrum.neutral.difference import difference_of, leading_rows
-from tdsjax.spectrum.neutral.strong import strong_floor
+from tdsjax.spectrum.neutral.strong import chain_excess
 
 
 class Ray(NamedTuple):
@@ -28,19 +24,6 @@ class Ray(NamedTuple):
 
     def form(self, t: Any) -> Form:
         return self.family.form(self.origin + t * self.direction)
-
-
-def chain_excess(form: Form) -> jax.Array:
-    """Negative where the difference part is strongly stable, whatever the delays."""
-    return reduce(jnp.maximum, map(_excess, form.differences), jnp.full((), -jnp.inf))
-
-
-def _excess(form: QuasiPolynomial) -> jax.Array:
-    if (part := difference_of(form)) is None:
-        return jnp.full((), -jnp.inf)
-    rows = np.array(leading_rows(form))
-    delays = jnp.asarray(form.delays).at[rows].set(part.torus.degrees.astype(float))
-    return strong_floor(replace(form, delays=delays))
 
 
 def _residual(ray: Ray, place: jax.Array, status: jax.Array, anchor: jax.Array) -> jax.Array:

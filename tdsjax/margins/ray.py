@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.margins.events import Ray, chain_excess, differentiable_event
+from tdsjax.margins.events import Ray, differentiable_event
 from tdsjax.margins.family import AffineFamily, Family
 from tdsjax.margins.steps import Walked, walk
 from tdsjax.model.forms import Array
@@ -21,6 +21,7 @@ from tdsjax.spectrum.count import Count
 from tdsjax.spectrum.evaluators.cells import CellRadius
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate
 from tdsjax.spectrum.evaluators.registry import kind_of
+from tdsjax.spectrum.neutral.strong import chain_excess
 
 HORIZON = 1e18
 """A ray that is shown to be clear this far is taken as clear for ever."""

@@ -4,13 +4,16 @@ Pure JAX for one form, scalar or matrix, to be used under ``jit`` and ``vmap``. 
 independent delays have closed forms; the others need a search over the torus of phases.
 """
 
+from dataclasses import replace
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from tdsjax.bounds import neutral as bounds
-from tdsjax.model.forms import Array, QuasiPolynomial
+from tdsjax.model.forms import Array, Form, QuasiPolynomial
 from tdsjax.numerics.linear import norms_of
 from tdsjax.spectrum.neutral.difference import (
     Difference,
@@ -121,3 +124,16 @@ def _disc(part: Difference, s: jax.Array) -> bounds.Disc:
     if part.is_matrix:
         return bounds.multiplier_disc(multipliers(terms, part.torus.degrees))
     return bounds.schur_cohn(by_degree(terms, part.torus.degrees))
+
+
+def chain_excess(form: Form) -> jax.Array:
+    """Negative where the difference part is strongly stable, whatever the delays."""
+    return reduce(jnp.maximum, map(_excess, form.differences), jnp.full((), -jnp.inf))
+
+
+def _excess(form: QuasiPolynomial) -> jax.Array:
+    if (part := difference_of(form)) is None:
+        return jnp.full((), -jnp.inf)
+    rows = np.array(leading_rows(form))
+    delays = jnp.asarray(form.delays).at[rows].set(part.torus.degrees.astype(float))
+    return strong_floor(replace(form, delays=delays))

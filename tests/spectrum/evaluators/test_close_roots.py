@@ -99,12 +99,13 @@ def test_the_gradient_moves_the_rightmost_factor():
 
 
 def test_the_edge_of_a_blur_is_not_taken_for_a_root():
-    random = np.random.default_rng(3)
-    for _ in range(100):
-        z, plain = 10 ** random.uniform(-7, -3), np.ones(1)
-        for w in np.append(1 + 1e-3 * random.uniform(size=5), [2, 3, 4, 5, 6]):
-            plain = np.polymul(plain, [1, 2 * z, w * w])
-        rows = [np.polymul(plain, [1, 1])[::-1], 0.5 * plain[::-1]]
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            abscissa = tds.spectral_abscissa(tds.quasipolynomial(rows, [0, 1.0]))
-        assert caught or abs(abscissa + z) < 3e-5
+    """Five modes within 0.2%, whose rightmost is at 4.9e-8. A line passes the blur at 3.7e-5."""
+    text = """1.0 0.02118054266681948 0.002557174117603806 5.41618584627387e-05 2.6156550422397336e-06
+    5.540001732869292e-08 1.337736313287378e-09 2.833323240650913e-11 3.420821756078335e-13
+    7.24523085967956e-15 3.499050760622153e-17 7.410853028258628e-19 0 0.008084596797879122
+    4.0171965733294615e-09 2.0673636598391802e-05 8.21807330573526e-12 2.114634231967896e-08
+    6.304462851485962e-15 1.0814925185997996e-11 2.1495301214210033e-18 2.7655509343842546e-15
+    2.748337935955544e-22 2.8287832475709565e-19"""
+    rows = np.array(text.split(), float).reshape(2, -1)[:, ::-1]
+    with pytest.warns(tds.UncertifiedWarning, match="product of factors"):
+        tds.spectral_abscissa(tds.quasipolynomial(rows, [0, 148.5384956765001]))

@@ -65,7 +65,8 @@ def _run(wiring: Wiring, gate: Callable[..., _Columns], rows: _Columns) -> _Colu
     table = jnp.pad(jnp.stack(rows, axis=1), [(0, count * width), *[(0, 0)] * rows[0].ndim])
     blank = [jnp.zeros((width, *x.shape[1:])) for x in rows]
     places = first + width * np.maximum(np.arange(-1, count, dtype=np.int32), 0)
-    (table, results), _ = lax.scan(stage, _Registers(table, blank), (stages, places[:-1]))
+    steps: Any = stages, places[:-1]
+    (table, results), _ = lax.scan(stage, _Registers(table, blank), steps)
     return list(written(table, results, places[-1])[np.array(wiring.factors)].swapaxes(0, 1))
 
 
