@@ -1,8 +1,8 @@
 """The rightmost root: found by Newton's method, and shown to be rightmost by a count.
 
 Each round polishes the hints of the last count, then counts a line just right of the best root. A
-count of zero ends the search. Where no root is in sight, the line is moved by bisection. Once a
-line has met rounding noise, the root may be anywhere in a blur, so one left of it must count it.
+count of zero ends the search. Where no root is in sight, the line is moved by bisection. Once
+lines have met rounding noise, the root may be anywhere in a blur, so one left of it must count it.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from tdsjax.spectrum.evaluators.registry import evaluator_of
 MAX_ROUNDS = 120
 
 _GAP = 2e-11  # between a root and the line that certifies it, relative to the root
+_HARMLESS_BLOCKS = 2  # each widens that gap 16 times, and a large matrix needs 5e-9
 _SHARP_GAP = 3e-5  # a root that rounding blurs by more than this share is not certified
 _USELESS_GAP = 1e-2  # and by more than this, not given at all
 _NEAR_CHAIN = 0.5  # distance * delay within which the chain decides the cost of a count
@@ -60,7 +61,8 @@ class _Search(NamedTuple):
     failures: jax.Array
     rounds: jax.Array
     is_spent: jax.Array  # no closer count towards a chain is worth its cost
-    is_doubted: jax.Array  # a line was blocked, and none has since passed left of the root
+    blocks: jax.Array  # the number of lines that met rounding noise
+    is_doubted: jax.Array  # they may have met a wide blur, and none has since passed on its left
     finished: jax.Array
 
 
@@ -127,7 +129,9 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
             high - floor <= _CHAIN_TOLERANCE * chain_rate
         )
         failures = state.failures + failed
-        is_doubted = is_blocked | state.is_doubted & ~checks
+        blocks = state.blocks + is_blocked
+        is_doubted = is_blocked & (checks | ~aims | (blocks > _HARMLESS_BLOCKS))
+        is_doubted |= state.is_doubted & ~checks
         is_closed = (high <= target) | (high - low <= gap)
         is_doubted &= ~is_closed | (jnp.maximum(root.real, low) - gap > beside_chain)
         return _Search(
@@ -141,6 +145,7 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
             failures,
             state.rounds + 1,
             is_spent & (line.number == 0) | failed,
+            blocks,
             is_doubted & ~stops,
             is_closed & ~is_doubted | stops | (failures > 2) | (_GAP * widening > _USELESS_GAP),
         )
@@ -158,6 +163,7 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
         jnp.zeros((), int),
         jnp.zeros((), int),
         jnp.array(False),
+        jnp.zeros((), int),
         jnp.array(False),
         ~(floor < jnp.inf),
     )
