@@ -4,7 +4,7 @@ With E(z) = D(s)^-1 (D(z) - D(s)) of Frobenius norm x < 1 in any basis, det D(z)
 log det D(z) - log det D(s) is within -log(1 - x) - x of the trace of E(z).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 
 from tdsjax.bounds.sums import BEYOND
-from tdsjax.numerics.elementary import EPSILON, TINY
+from tdsjax.numerics.elementary import EPSILON, TINY, modulus
 from tdsjax.numerics.linear import squared
+from tdsjax.numerics.polynomials import monomials
 
 MOST_NOISE = 0.04  # a matrix with more cannot be told from a singular one
 _LIMIT = 0.85  # with sqrt(2) MOST_NOISE on top, two remainders add up to less than pi
@@ -24,9 +25,9 @@ _OF_EIGENVALUE = 1e-13  # relative to the norm, with room for matrices of any us
 _STRETCHES = (1e-14, 1e6)  # beyond these the split along the axis is itself rounding
 
 
-def transformed(left: Any, coefs: Any, errors: Any, right: Any) -> tuple[jax.Array, jax.Array]:
+def transformed(left: Any, coefs: Any, errors: Any, right: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """Lemma 5.1. L C R, and |L| (errors + 4 eps |C|) |R|, which bounds its error entry by entry."""
-    errors = jnp.abs(left) @ (errors + _OF_PRODUCT * jnp.abs(coefs)) @ jnp.abs(right)
+    errors = xp.abs(left) @ (errors + _OF_PRODUCT * xp.abs(coefs)) @ xp.abs(right)
     return left @ coefs @ right, errors
 
 
@@ -86,22 +87,32 @@ def stretched_norms(
     return jnp.sqrt(squares) + 2 * jnp.sqrt(noise)  # once for E, and once for its trace
 
 
-def is_predicted(
+def block_derivatives(powers: np.ndarray, far: Any, growth: Any, rates: Any) -> tuple[Any, ...]:
+    """Lemma 5.4. s^k g(s) and two derivatives, for |s| <= far and |g^(m)| <= growth rates^m."""
+    plain, first = monomials(far, powers)
+    second = powers * monomials(far, np.maximum(powers - 1, 0))[1]
+    bend = second + 2 * rates * first + rates**2 * plain
+    return plain * growth, (first + rates * plain) * growth, bend * growth
+
+
+def block_change(
     norms: Any, slope: Any, powers: np.ndarray, near: Any, step: Any, growth: Any, rates: Any
 ) -> jax.Array:
-    """Lemma 5.4. Whether |E(z)| <= 0.85 within ``step`` of a point of modulus ``near``.
+    """Lemma 5.4. A bound on |E(z)| within ``step`` of a point of modulus ``near``.
 
     ``norms[t]`` is that of D^-1 B_t and ``slope`` that of D^-1 D'. In units in which |g_t| <= 1 at
     the point, its m-th derivative is at most growth[t] rates[t]^m on the way.
     """
-    table = jnp.stack([(near + step) ** power for power in range(powers.max() + 1)])
-    plain, first = table[powers], powers * table[np.maximum(powers - 1, 0)]
-    second = powers * (powers - 1) * table[np.maximum(powers - 2, 0)]
     # A weight changes by at most twice its size, however long the step.
     swing = jnp.minimum(rates * step * growth, 1 + growth)
-    change = first * step * growth + near**powers * swing
-    curvature = (second + 2 * rates * first + rates**2 * plain) * growth
-    return jnp.minimum(norms @ change, slope * step + 0.5 * step**2 * (norms @ curvature)) <= _LIMIT
+    change = monomials(near + step, powers)[1] * step * growth + monomials(near, powers)[0] * swing
+    curvature = block_derivatives(powers, near + step, growth, rates)[2]
+    return jnp.minimum(norms @ change, slope * step + 0.5 * step**2 * (norms @ curvature))
+
+
+def is_predicted(change: jax.Array) -> jax.Array:
+    """Lemma 5.4. Whether |E| is so small that its trace gives the turn of the determinant."""
+    return change <= _LIMIT
 
 
 def spectral_norms(matrices: jax.Array) -> jax.Array:
@@ -135,3 +146,63 @@ def accretive_angle(matrix: jax.Array) -> jax.Array:
         return matrix - jnp.outer(matrix[:, index] / pivot, matrix[index]), pivot
 
     return jnp.angle(lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]).sum()
+
+
+def block_plays(gains: Any, gain_plays: Any, delay_plays: Any, sigma: Any, far: Any) -> jax.Array:
+    """Lemma 5.7. How far gain exp(-s delay) varies over a tile, as a share of |exp(-s delay)|.
+
+    It holds for |Re s| <= sigma and |s| <= far. A phase cannot cost more than twice the term.
+    """
+    growth = jnp.exp(sigma * delay_plays)
+    return gain_plays * growth + gains * jnp.minimum(far * delay_plays * growth, 1 + growth)
+
+
+class Couplings(NamedTuple):
+    """For each block M, with R, x and y* as in Lemma 5.8."""
+
+    direct: jax.Array  # |y* M x|
+    left: jax.Array  # the norm of y* M
+    right: jax.Array  # of R M x
+    whole: jax.Array  # of R M
+
+
+class BlockChanges(NamedTuple):
+    """Bounds on the factor of each block, within some distance of a point."""
+
+    speed: jax.Array  # its derivative
+    bend: jax.Array  # its second derivative
+    play: jax.Array  # its change over the tile
+
+
+def couplings_of(matrices: Any, errors: Any, inverse: Any, x: Any, y: Any) -> Couplings:
+    """Lemma 5.8. ``errors`` (blocks, n) are those of the rows of the matrices, in the 1-norm."""
+
+    def norm(parts: jax.Array) -> jax.Array:
+        return jnp.sqrt(squared(parts).reshape(len(parts), -1).sum(axis=1))
+
+    ratios, rows = inverse @ matrices, y @ matrices
+    by_left, by_inverse = errors @ modulus(y), errors @ norm(inverse.T)
+    most = modulus(x).max()
+    return Couplings(
+        modulus(rows @ x) + by_left * most,
+        norm(rows) + by_left,
+        norm(ratios @ x) + by_inverse * most,
+        norm(ratios) + by_inverse,
+    )
+
+
+def schur_bounds(
+    couplings: Couplings, near: BlockChanges, far: BlockChanges, reach: Any, noise: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Lemma 5.8. The curvature of the Schur complement, and its change at 0 and at ``reach``.
+
+    They are what Lemma 2.2 needs, and infinite unless the lifted matrix stays regular.
+    """
+    direct, left, right, whole = couplings
+    room = jnp.maximum(1 - (far.speed * reach + far.play) @ whole - noise, 0.0)
+    left_speed, right_speed = far.speed @ left, far.speed @ right
+    left_play, right_play = far.play @ left, far.play @ right
+    second = left_play * right_play / room
+    mixed = (left_speed * right_play + left_play * right_speed) * reach / room
+    curvature = far.bend @ direct + 2 * left_speed * right_speed / room
+    return curvature, near.play @ direct + second, far.play @ direct + second + mixed

@@ -84,7 +84,7 @@ def in_any_order(solve: Callable[[System, Axes], Fields], system: System, axes: 
 
 
 def _tables_to_tile(nodes: Nodes) -> Tables | None:
-    return nodes.tile_tables if math.prod(nodes.shape) >= FEWEST_TILED else None
+    return nodes.tile_tables if math.prod(nodes.shape) * nodes.cost**0.5 >= FEWEST_TILED else None
 
 
 def _root_fields(nodes: Nodes, roots: Any, certified: Any, error: Any) -> Fields:

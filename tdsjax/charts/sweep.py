@@ -19,6 +19,7 @@ from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
 from tdsjax.model.grids import NoValidNode, check_grid, checked_axis, with_exact_zeros
+from tdsjax.model.separation import separated
 from tdsjax.model.system import System, as_system, varied_names
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.memory import host_memory
@@ -74,18 +75,20 @@ def chart(
     if store is None:
         _check_memory(shape, quantity)
     nodes = with_exact_zeros(system, axes)
-    invalid, causes, corner = check_grid(system, nodes)
+    plant = separated(system, nodes) if method == "ccr" else system
+    invalid, causes, corner = check_grid(plant, nodes)
     warn = partial(warn_of_nodes, invalid=invalid, causes=causes)
     settings = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
-    sample = Nodes(system, corner)
-    cost = 1 if sample.tile_tables and method == "ccr" else _POINTWISE_COST * sample.cost
-    blocks = tiling(shape, _block_shape(shape, max(BLOCK_NODES // cost, 16)))
+    sample = Nodes(plant, corner)
+    is_tiled = sample.tile_tables and method == "ccr"
+    cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
+    blocks = tiling(shape, _block_shape(shape, max(int(BLOCK_NODES / cost), 16)))
 
     def compute(block: Block) -> Fields:
         cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
         try:
-            return in_any_order(partial(by_zero_gains, solve), system, cut)
+            return in_any_order(partial(by_zero_gains, solve), plant, cut)
         except NoValidNode:
             return blank_fields(quantity, tuple(map(len, cut.values())))
 

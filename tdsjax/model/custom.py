@@ -10,7 +10,6 @@ from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.layout import AbstractLayout
 from tdsjax.model.definition import Definition
 from tdsjax.model.forms import Form
-from tdsjax.model.layouts import Expand, Layouts
 from tdsjax.model.parameters import name_of, signature_of
 from tdsjax.model.reading.tracing import expressions, trace
 from tdsjax.model.structure import Slot, Structure
@@ -32,8 +31,8 @@ def system_of_form(
         )
         *leaves, durations = expressions(lambda **x: jax.tree.leaves(made(**x).numbers), slots)
         structure, captured = trace(function, slots, fixed)
-        structure.layouts = _OneLayout(_GivenLayout(jax.tree.unflatten(tree, leaves), durations))
-        return structure, captured
+        layout = _GivenLayout(jax.tree.unflatten(tree, leaves), durations)
+        return structure.with_layout(layout), captured
 
     names, defaults = signature_of(function, params)
     remake = partial(system_of_form, function, form, **params)
@@ -47,13 +46,3 @@ class _GivenLayout(AbstractLayout):
 
     def nodes(self, *, as_written: bool) -> Any:
         return self._form
-
-
-class _OneLayout(Layouts):
-    usual = kept = Expand.ALL
-
-    def __init__(self, layout: AbstractLayout) -> None:
-        self._known, self.is_quotient = dict.fromkeys(Expand, layout), False
-
-    def choose(self, *_: Any, **__: Any) -> Expand:
-        return self.usual

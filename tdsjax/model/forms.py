@@ -5,11 +5,13 @@ Algorithms are compiled for the shape of a form, so systems of one shape share t
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from tdsjax.numerics.errors import is_traced
 
 Array = jax.Array | np.ndarray
 
@@ -41,6 +43,9 @@ Kernel = Window | Lag
 
 class Form:
     """A pytree of the numbers of one characteristic function. Its evaluator gives them meaning."""
+
+    shared: ClassVar[tuple[str, ...]] = ()
+    """The fields that are the same at all nodes of a chart, and so are not copied for each."""
 
     @property
     def is_real(self) -> bool:
@@ -134,6 +139,56 @@ class QuasiPolynomial(Form):
     @property
     def is_real(self) -> bool:
         return not np.issubdtype(self.coefs.dtype, np.complexfloating)
+
+
+class Placing(NamedTuple):
+    """The row and the power of s of each block of a `Separated` form; and its type."""
+
+    rows: tuple[int, ...]
+    powers: tuple[int, ...]
+    neutral: bool
+    ties: tuple[tuple[int, ...], ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Separated(Form):
+    """D(s) = sum_t gains[t] matrices[t] s^powers[t] exp(-s delays[rows[t]]), for one chart.
+
+    All its nodes have the same matrices. ``rounding`` bounds the errors of their entries.
+    """
+
+    gains: Array
+    delays: Array
+    matrices: Array
+    rounding: Array | None
+    placing: Placing = field(metadata={"static": True})
+
+    shared = ("matrices", "rounding")
+
+    @property
+    def rows(self) -> QuasiPolynomial:
+        """The same function, with the blocks of each row and power added up."""
+        rows, powers, neutral, ties = self.placing
+        places = np.zeros((self.delays.shape[-1], max(powers) + 1, len(rows)))
+        places[rows, powers, np.arange(len(rows))] = 1
+        xp = jnp if is_traced(self) else np
+        blocks = self.gains[..., None, None] * self.matrices
+        return QuasiPolynomial(
+            xp.einsum("jkt,...tab->...jkab", places, blocks), self.delays, (), neutral, ties
+        )
+
+    @property
+    def differences(self) -> tuple[QuasiPolynomial, ...]:
+        return self.rows.differences
+
+    @property
+    def durations(self) -> Array:
+        return self.delays
+
+    @property
+    def numbers(self) -> tuple[Any, Any, tuple]:
+        return (self.gains, self.matrices), self.delays, ()
 
 
 class Wiring(NamedTuple):

@@ -180,6 +180,18 @@ class Layouts:
         return Layout(terms)
 
 
+class OneLayout(Layouts):
+    """A layout that was not read from the function, and stands for all ways of multiplying out."""
+
+    usual = kept = Expand.ALL
+
+    def __init__(self, layout: AbstractLayout) -> None:
+        self._known, self.is_quotient = dict.fromkeys(Expand, layout), False
+
+    def choose(self, *_: Any, **__: Any) -> Expand:
+        return self.usual
+
+
 IDENTICALLY_ZERO = "The function is identically zero, so every s is a root. Check its terms."
 
 

@@ -1,5 +1,6 @@
 """What is known of a characteristic function for all values of its parameters."""
 
+import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
@@ -22,7 +23,7 @@ from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.forms import Analytic, Form
 from tdsjax.model.kernels import kernel_value
-from tdsjax.model.layouts import IDENTICALLY_ZERO, Expand, Layouts
+from tdsjax.model.layouts import IDENTICALLY_ZERO, Expand, Layouts, OneLayout
 from tdsjax.model.validation import check_values
 from tdsjax.numerics.errors import TdsError, is_traced
 
@@ -102,6 +103,11 @@ class Structure:
     def layout(self, expand: Expand | None = None) -> AbstractLayout | None:
         """By default the one that is quickest to compute with; None for an `Analytic` form."""
         return self.layouts[expand or self.layouts.usual] if self.layouts else None
+
+    def with_layout(self, layout: AbstractLayout) -> "Structure":
+        other = copy.copy(self)
+        other.layouts, other.with_zeros = OneLayout(layout), None
+        return other
 
     def choose(self, inputs: Sequence[Any], varied: Container[int] = (), **needs: bool) -> Expand:
         """See `Layouts.choose`."""

@@ -1,7 +1,7 @@
 """A form over a grid of parameters, each entry stored only along the axes it needs."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -62,6 +62,7 @@ class Tables:
         Returns:
             A form with the fixed values; one that has the place among the tables of each number
             that varies, and else -1; and the tables. Rounding is fixed at its greatest.
+            Shared fields have None for their places.
         """
         axes = len(self.shape)
         varying: list[np.ndarray] = []
@@ -76,10 +77,13 @@ class Tables:
             values = [of(x.real) + (1j * of(x.imag) if np.iscomplexobj(x) else 0.0) for x in tables]
             return np.reshape(values, leaf.shape + own)
 
-        greatest = jax.tree.map(partial(_each, lambda x: x.max(keepdims=True)), self.form)
-        form = self.form.with_rounding_of(greatest)
-        fixed = jax.tree.map(partial(numbers, lambda table: table.flat[0]), form)
-        return fixed, jax.tree.map(partial(numbers, place), form), varying
+        own = replace(self.form, **dict.fromkeys(self.form.shared))
+        own = own.with_rounding_of(
+            jax.tree.map(partial(_each, partial(np.max, keepdims=True)), own)
+        )
+        fixed = jax.tree.map(partial(numbers, lambda table: table.flat[0]), own)
+        shared = {name: getattr(self.forms_at(np.zeros((), int)), name) for name in own.shared}
+        return replace(fixed, **shared), jax.tree.map(partial(numbers, place), own), varying
 
 
 def tabulate(

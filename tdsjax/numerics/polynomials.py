@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from tdsjax.numerics.pairs import Pair
 
@@ -61,3 +62,9 @@ def coefficient_at(coefs: Polynomial, degree: jax.Array) -> Any:
     """The coefficient of a power that is known only at run time."""
     picked = (coef * jnp.where(degree == k, 1.0, 0.0) for k, coef in enumerate(coefs))
     return reduce(lambda total, coef: total + coef, picked)
+
+
+def monomials(x: Any, powers: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """x^power for each of the powers, and its derivative."""
+    table = jnp.stack([x**power for power in range(powers.max() + 1)])
+    return table[powers], powers * table[np.maximum(powers - 1, 0)]

@@ -12,6 +12,7 @@ from scipy.special import lambertw
 
 import tdsjax as tds
 from tdsjax import examples
+from tdsjax.bounds.tiles import Disc
 from tdsjax.charts import pointwise
 from tdsjax.charts.tiles import compiled
 from tdsjax.charts.tiles.seeds import carried
@@ -51,7 +52,7 @@ def run(script, folder, **settings):
 def hot_kernels():
     numbers = compiled.Numbers(*[form_of(tds.system("s + exp(-s)"))] * 2)
     pair, lane, chords = np.ones((2, 8)), np.ones(8), np.ones((8, 8))
-    leaves = ((chords, chords), chords + 0j, lane + 0j, lane)
+    leaves = ((chords, chords), chords + 0j, Disc(lane + 0j, lane, lane, lane))
     yield "discs", lambda: compiled._discs((pair, pair, lane + 0j), numbers)
     yield "counts", lambda: compiled._counts((pair, pair, lane, (chords, chords)), numbers)
     yield "steps", lambda: compiled._steps(leaves, numbers, True)

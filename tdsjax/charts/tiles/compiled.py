@@ -1,5 +1,6 @@
 """The compiled steps of a tiled chart. A lane is a root, a tile, or a root in a leaf."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.bounds.tiles import SETTLED, Disc
+from tdsjax.bounds.tiles import Disc
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.batching import concurrently, devices, run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
-from tdsjax.numerics.pairs import Pair, choose
+from tdsjax.numerics.linear import squared
+from tdsjax.numerics.pairs import Pair
 from tdsjax.spectrum.evaluators.cells import TileCount
-from tdsjax.spectrum.evaluators.interface import Evaluator
 from tdsjax.spectrum.evaluators.registry import kind_of
 
 SLOTS = 8
@@ -46,8 +47,11 @@ class Compiled:
             kind_of(fixed),
             fixed.is_real,
         )
+        if fixed.shared:
+            ends = np.array([[np.median(x[..., ::16]), x.min(), x.max()] for x in self.varying])
+            self.numbers = Numbers(fixed := self.kind.for_chart(fixed, self.forms(ends)), places)
         leaves, tree = jax.tree.flatten(fixed)
-        self._size = sum(leaf.size for leaf in leaves)
+        self.states, self._size = self.kind.states(fixed), sum(leaf.size for leaf in leaves)
         key = (tree, len(self.varying), *((leaf.shape, leaf.dtype) for leaf in leaves))
         self._on_device = jax.device_put(self.numbers) if len(devices()) == 1 else self.numbers
         if key not in _compiled:
@@ -57,18 +61,29 @@ class Compiled:
     def forms(self, values: np.ndarray) -> Any:
         """On the host, the form of each column of varying numbers, along a first dimension."""
         forms = _filled(np, self.numbers, values)
-        return jax.tree.map(lambda x: np.ascontiguousarray(np.moveaxis(x, -1, 0)), forms)
+
+        def by_lane(place: Any, x: Any) -> Any:
+            if place is None:
+                return None if x is None else np.broadcast_to(x, (values.shape[1], *x.shape))
+            return np.moveaxis(x, -1, 0)
+
+        return jax.tree.map(by_lane, self.numbers.places, forms, is_leaf=_is_none)
+
+    def _batch(self, scalars: int, power: float, lane_bytes: int) -> int:
+        """About the same work in a batch, where a lane costs this power of the states."""
+        lanes = scalars / max(self.states / 2, 1) ** power
+        return widened(1 << int(math.log2(max(lanes, 2))), lane_bytes * self._size)
 
     def discs(self, centre: np.ndarray, spread: np.ndarray, guesses: np.ndarray) -> Disc:
-        batch = widened(4096, 32 * self._size)
+        batch = self._batch(4096, 2.5, 32)
         return run_batches(_discs, (centre, spread, guesses), self._on_device, batch=batch)
 
     def counts(self, centre: np.ndarray, spread: np.ndarray, sigma: Any, chords: Any) -> TileCount:
-        batch = widened(256, 64 * self._size)
+        batch = self._batch(256, 1.5, 64)
         return run_batches(_counts, (centre, spread, sigma, chords), self._on_device, batch=batch)
 
     def steps(self, lanes: tuple, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
-        batch = widened(2048, 256 * self._size)
+        batch = self._batch(2048, 2, 256)
         return run_batches(_steps, lanes, self._on_device, np.bool_(predicts), batch=batch, axis=0)
 
     def _compile_side_by_side(self) -> None:
@@ -78,70 +93,63 @@ class Compiled:
             partial(self.discs, values, values, nowhere + 0j),
             partial(self.counts, values, values, nowhere, (np.zeros((SLOTS, 1)),) * 2),
             partial(
-                self.steps, ((at_nodes,) * len(values), at_nodes + 0j, nowhere + 0j, nowhere), True
+                self.steps,
+                ((at_nodes,) * len(values), at_nodes + 0j, Disc(nowhere + 0j, *[nowhere] * 3)),
+                True,
             ),
         ]
         list(concurrently(lambda call: call(), calls))
 
 
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
 def _filled(xp: Any, numbers: Numbers, varying: Any) -> Any:
     """The pytree of every lane, with the lanes along the last dimension."""
 
-    def entry(value: Any, place: Any) -> Any:
+    def entry(place: Any, value: Any) -> Any:
+        if place is None:
+            return value
         if xp.iscomplexobj(value):
-            return entry(value.real, place.real) + 1j * entry(value.imag, place.imag)
+            return entry(place.real, value.real) + 1j * entry(place.imag, value.imag)
         row = varying[xp.maximum(place, 0).astype(np.int32)]
         return xp.where(place[..., None] < 0, value[..., None], row)
 
-    return jax.tree.map(entry, *numbers)
+    return jax.tree.map(entry, numbers.places, numbers.fixed, is_leaf=_is_none)
 
 
-def _evaluators(numbers: Numbers, *varying: jax.Array) -> list[Evaluator]:
-    """Those of the lanes' values, and of their spreads if these are given too."""
-    fixed, places = map(kind_of(numbers.fixed).for_tiles, numbers)
-    bases = fixed, jax.tree.map(jnp.zeros_like, fixed)
-    return [_filled(jnp, Numbers(x, places), rows) for x, rows in zip(bases, varying, strict=False)]
+def _for_tiles(numbers: Numbers) -> Numbers:
+    return Numbers(*map(kind_of(numbers.fixed).for_tiles, numbers))
+
+
+def _over_tiles(numbers: Numbers, method: Callable, centre: Any, spread: Any, *lanes: Any) -> Any:
+    """``method(centre, spread, ...)`` of each lane, for evaluators that hold its numbers."""
+    fixed, places = _for_tiles(numbers)
+    centres = _filled(jnp, Numbers(fixed, places), centre)
+    spreads = _filled(jnp, Numbers(jax.tree.map(jnp.zeros_like, fixed), places), spread)
+    own = jax.tree.map(lambda _: -1, places)  # and None for what the lanes share
+    return jax.vmap(method, (own, own) + (-1,) * len(lanes))(centres, spreads, *lanes)
 
 
 @jax.jit
 def _discs(lanes: tuple, numbers: Numbers) -> Disc:
-    *hull, guess = lanes
-    centre, spread = _evaluators(numbers, *hull)
-    found = jax.vmap(kind_of(numbers.fixed).disc, -1)(centre, spread, Pair.of(guess))
+    centre, spread, guess = lanes
+    found = _over_tiles(numbers, lambda x, *rest: x.disc(*rest), centre, spread, Pair.of(guess))
     return found._replace(root=found.root.joined())
 
 
 @quick_jit
 def _counts(lanes: tuple, numbers: Numbers) -> TileCount:
-    *hull, sigma, chords = lanes
-    count = partial(kind_of(numbers.fixed).count_tile, is_real=numbers.fixed.is_real)
-    centre, spread = _evaluators(numbers, *hull)
-    return jax.vmap(count, -1)(centre, spread, sigma, chords)
+    is_real = numbers.fixed.is_real
+    return _over_tiles(numbers, lambda x, *rest: x.count_tile(*rest, is_real), *lanes)
 
 
 @jax.jit
 def _steps(lanes: tuple, numbers: Numbers, predicts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """One step at each node of a leaf; also whether all of the leaf's nodes have settled.
-
-    A root that leaves the leaf's disc is NaN.
-    """
-    varying, guesses, centre, outer = lanes
-    leaves, size = guesses.shape
-    (evaluators,) = _evaluators(numbers, jnp.stack(varying).reshape(len(varying), -1))
-    start, outer = Pair.of(guesses.ravel()), jnp.repeat(outer, size)
-    step_to_root = jax.vmap(kind_of(numbers.fixed).step_to_root, -1)
-
-    def single(x: jax.Array) -> jax.Array:
-        return x.astype("complex64" if jnp.iscomplexobj(x) else "float32")
-
-    # A step that only predicts can be in float32, in which most GPUs are far faster.
-    first = step_to_root(*jax.tree.map(single, (evaluators, start)))
-    start = choose(predicts & (first.norm2() < outer**2), start + first, start)
-    step = step_to_root(evaluators, start)
-    root = start + step
-    is_inside = (root - Pair.of(jnp.repeat(centre, size))).norm2() < (0.95 * outer) ** 2
-    is_settled = step.norm2() <= (SETTLED * outer) ** 2
-    return (
-        jnp.where(is_inside, root.joined(), jnp.nan).reshape(leaves, size),
-        is_settled.reshape(leaves, size).all(axis=1),
-    )
+    """The roots at each leaf's nodes (NaN outside its disc), and whether all of them are final."""
+    varying, guesses, discs = lanes
+    nodes = _filled(jnp, _for_tiles(numbers), jnp.stack(varying).reshape(len(varying), -1))
+    roots, is_final = nodes.settle(guesses, discs, predicts)
+    is_inside = squared(roots - discs.root[:, None]) < (0.95 * discs.outer[:, None]) ** 2
+    return jnp.where(is_inside, roots, jnp.nan), is_final.all(axis=1)

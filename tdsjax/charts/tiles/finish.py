@@ -130,9 +130,7 @@ def _roots_at_nodes(leaves: Tiles, discs: Disc) -> np.ndarray:
     """The root in each leaf's disc at the leaf's nodes, a row for each leaf; NaN if not found."""
 
     def step(leaves: Tiles, discs: Disc, guesses: np.ndarray, predicts: bool) -> tuple:
-        return leaves.compiled.steps(
-            (leaves.at_nodes(), guesses, discs.root, discs.outer), predicts
-        )
+        return leaves.compiled.steps((leaves.at_nodes(), guesses, discs), predicts)
 
     centres = np.broadcast_to(discs.root[:, None], (len(leaves), 4**LEAF))
     roots, is_settled = step(leaves, discs, centres, True)

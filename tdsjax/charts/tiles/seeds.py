@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.approximations.galerkin import galerkin_roots
+from tdsjax.approximations.galerkin import DEFAULT_MODES, galerkin_roots
 from tdsjax.charts.pointwise import rightmost_kernel
 from tdsjax.charts.tiles.compiled import Compiled
 from tdsjax.charts.tiles.following import discs_from, remoteness
@@ -16,6 +16,7 @@ from tdsjax.spectrum.abscissa import MAX_ROUNDS
 from tdsjax.spectrum.continuation import continue_roots
 
 _SEEDS = 12
+_SEED_SIZE = 120  # of an eigenvalue problem, unless the states alone are more
 _CARRIED = 4
 _HIGHEST_TOP = 6
 _FEWEST_TILES = 100
@@ -39,7 +40,7 @@ def seed(pyramid: Pyramid, counting: bool) -> tuple[Tiles, np.ndarray]:
     tiles, parents = select((tiles, parents), np.argsort(tiles.flat()))
     guesses = roots[:, parents]
     # A small chart is done sooner than the integrator compiles, and reseeds where it must.
-    if top == _HIGHEST_TOP and _move_far(anchors, roots[0]):
+    if top == _HIGHEST_TOP and pyramid.compiled.states == 1 and _move_far(anchors, roots[0]):
         lanes = select(anchors, parents).centres(), tiles.centres(), guesses[:_CARRIED].T
         guesses = np.concatenate([run_batches(carried, lanes, batch=_BATCH, axis=0).T, guesses])
     return tiles, guesses
@@ -75,7 +76,7 @@ def _leading_roots(compiled: Compiled, forms: Any) -> np.ndarray:
             rightmost_kernel, (forms, nowhere), np.int32(MAX_ROUNDS), batch=_BATCH, axis=0
         )
         return found.root[None]
-    roots = galerkin_roots(sums).T
+    roots = galerkin_roots(sums, int(np.clip(_SEED_SIZE // compiled.states, 3, DEFAULT_MODES))).T
     return np.where(roots.imag >= 0, roots, np.nan) if compiled.is_real else roots
 
 

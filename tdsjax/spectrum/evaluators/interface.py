@@ -15,7 +15,6 @@ import numpy as np
 from tdsjax.bounds.cells import Dual
 from tdsjax.bounds.tiles import Disc
 from tdsjax.model.forms import Form, QuasiPolynomial
-from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.pairs import Pair
 from tdsjax.spectrum.evaluators.cells import (
     CellRadius,
@@ -41,6 +40,32 @@ class LineCount(NamedTuple):
     number: jax.Array  # int32: roots right of the line with multiplicity; UNDECIDED unless DONE
     status: jax.Array  # that of the march
     hints: jax.Array  # (2,) guesses at roots beside the line; the second is the one met, if any
+
+
+class Settled(NamedTuple):
+    roots: jax.Array  # (leaves, nodes)
+    is_final: jax.Array  # (leaves, nodes) false where another call would do better
+
+
+class TileEvaluator(ABC):
+    """The function at the centre of a tile. A ``spread`` holds how far its numbers vary."""
+
+    @abstractmethod
+    def disc(self, spread: Self, guess: Pair) -> Disc:
+        """Iterate to a root, and put a disc round it that holds one root of every member."""
+
+    @abstractmethod
+    def count_tile(
+        self, spread: Self, sigma: jax.Array, chords: tuple[jax.Array, jax.Array], is_real: bool
+    ) -> TileCount:
+        """This function's count, if no member has a root on the line outside the chords."""
+
+    @abstractmethod
+    def settle(self, guesses: jax.Array, discs: Disc, predicts: jax.Array) -> Settled:
+        """Iterate at the nodes of many leaves at once, to within the error of each leaf's disc.
+
+        Here the numbers have a last axis over all the nodes. On the first call ``predicts`` is set.
+        """
 
 
 class Evaluator(ABC):
@@ -163,27 +188,14 @@ class Evaluator(ABC):
     has_tiles: ClassVar[bool] = False
 
     @classmethod
-    def for_tiles(cls, form: Any) -> Self:
-        """An evaluator that is a pytree of the form's own numbers, at most rearranged.
+    def for_tiles(cls, form: Any) -> TileEvaluator:
+        """A pytree of the form's own numbers, at most rearranged. Needed if it `has_tiles`."""
+        raise NotImplementedError
 
-        A tile's ``spread`` is one of these that holds how far each number varies.
-        """
-        return cls.of(form)
-
-    def disc(self, spread: Self, guess: Pair) -> Disc:
-        """Iterate to a root, and put a disc round it. By default there is none."""
-        return Disc(Pair.of(self.polish(guess.joined())[0]), jnp.inf, 0.0, jnp.inf)
-
-    def count_tile(
-        self, spread: Self, sigma: jax.Array, chords: tuple[jax.Array, jax.Array], is_real: bool
-    ) -> TileCount:
-        """This function's count, if no member has a root on the line outside the chords."""
-        return TileCount(jnp.int32(UNDECIDED), jnp.zeros(()), jnp.zeros(()))
-
-    def step_to_root(self, s: Pair) -> Pair:
-        """One step of an iteration that converges cubically. Newton's needs one more."""
-        first = -self.newton_correction(s.joined())
-        return Pair.of(first - self.newton_correction(s.joined() + first))
+    @classmethod
+    def for_chart(cls, form: Any, samples: Any) -> Form:
+        """On the host: the form with its shared fields in the best shape for these samples."""
+        return form
 
     @classmethod
     def approximant(cls, forms: Any) -> QuasiPolynomial | None:

@@ -2,11 +2,12 @@
 
 from functools import singledispatch
 
-from tdsjax.model.forms import Analytic, Factored, Form, QuasiPolynomial
+from tdsjax.model.forms import Analytic, Factored, Form, QuasiPolynomial, Separated
 from tdsjax.spectrum.evaluators.distributed import DistributedEvaluator
 from tdsjax.spectrum.evaluators.factored.evaluator import FactoredEvaluator
 from tdsjax.spectrum.evaluators.interface import Evaluator
 from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
+from tdsjax.spectrum.evaluators.matrix.tiles import SeparatedEvaluator
 from tdsjax.spectrum.evaluators.sampled.evaluator import SampledEvaluator
 from tdsjax.spectrum.evaluators.sums import SumEvaluator
 
@@ -34,5 +35,6 @@ def _of_sum(form: QuasiPolynomial) -> type[Evaluator]:
     return DistributedEvaluator if form.kernels else SumEvaluator
 
 
+kind_of.register(Separated, lambda form: SeparatedEvaluator)
 kind_of.register(Factored, lambda form: FactoredEvaluator)
 kind_of.register(Analytic, lambda form: SampledEvaluator)

@@ -17,7 +17,7 @@ from tdsjax.bounds.sums import (
     outer_argument,
     root_count,
 )
-from tdsjax.bounds.tiles import Disc, Variation
+from tdsjax.bounds.tiles import SETTLED, Disc, Variation
 from tdsjax.numerics.elementary import TINY
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.pairs import Pair, choose
@@ -34,7 +34,7 @@ from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.cells import Cell, CellRadius, TaylorModel, TileCount
 from tdsjax.spectrum.evaluators.discs import clear_line, locate
 from tdsjax.spectrum.evaluators.hints import Sightings
-from tdsjax.spectrum.evaluators.interface import Evaluator, LineCount
+from tdsjax.spectrum.evaluators.interface import Evaluator, LineCount, Settled, TileEvaluator
 from tdsjax.spectrum.evaluators.march import MAX_STEPS, Argument, Sample, Segment, follow_argument
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
@@ -65,7 +65,7 @@ class _Best(NamedTuple):
     hits: jax.Array
 
 
-class ScalarEvaluator(Evaluator):
+class ScalarEvaluator(Evaluator, TileEvaluator):
     """f = p + the rest, where the polynomial p has the highest power of s.
 
     A subclass gives ``of``, ``value``, ``longest_delay`` and the four members below. Values and
@@ -90,6 +90,10 @@ class ScalarEvaluator(Evaluator):
     @abstractmethod
     def variation(self, spread: Self, sigma: jax.Array) -> Variation:
         """Bounds for Re s >= sigma over a tile (Lemma 2.1); see `Evaluator.for_tiles`."""
+
+    @classmethod
+    def for_tiles(cls, form: Any) -> Self:
+        return cls.of(form)
 
     def shift(self, sigma: jax.Array) -> jax.Array:
         return jnp.maximum(-sigma * self.longest_delay() - _LARGEST_EXPONENT, 0.0)
@@ -228,8 +232,21 @@ class ScalarEvaluator(Evaluator):
     ) -> TileCount:
         return clear_line(self, spread, sigma, chords, is_real)
 
-    def step_to_root(self, s: Pair) -> Pair:
-        """Halley's."""
+    def settle(self, guesses: jax.Array, discs: Disc, predicts: jax.Array) -> Settled:
+        start, outer = Pair.of(guesses.ravel()), jnp.repeat(discs.outer, guesses.shape[1])
+        halley_step = jax.vmap(type(self).halley_step, -1)
+
+        def single(x: jax.Array) -> jax.Array:
+            return x.astype("complex64" if jnp.iscomplexobj(x) else "float32")
+
+        # A step that only predicts can be in float32, in which most GPUs are far faster.
+        first = halley_step(*jax.tree.map(single, (self, start)))
+        start = choose(predicts & (first.norm2() < outer**2), start + first, start)
+        step = halley_step(self, start)
+        found = (start + step).joined(), step.norm2() <= (SETTLED * outer) ** 2
+        return Settled(*(x.reshape(guesses.shape) for x in found))
+
+    def halley_step(self, s: Pair) -> Pair:
         value, slope, curvature = self.derivatives(s, 2)[0]
         inverse = slope.conj() / slope.norm2()
         newton = value * inverse

@@ -4,6 +4,7 @@ Each sample vouches for an interval on both sides of it (Lemma 5.4). The next sa
 its own interval should just meet the last one, and is taken again, closer, if it does not.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.bounds.matrices import MOST_NOISE, is_predicted, stretched_norms
+from tdsjax.bounds.matrices import (
+    MOST_NOISE,
+    block_change,
+    block_derivatives,
+    is_predicted,
+    stretched_norms,
+)
+from tdsjax.numerics.elementary import modulus
 from tdsjax.numerics.linear import combined
 from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.march import Segment, Step, march
 from tdsjax.spectrum.evaluators.matrix.blocks import Blocks, nearest_root_step, start_vector
+
+
+class Tile(NamedTuple):
+    """What makes a march up a line hold for every member of a tile (Lemma 5.7)."""
+
+    plays: Callable[[jax.Array], jax.Array]  # of each block's factor, up to a modulus of s
+    enter: jax.Array  # (discs,) the frequencies of the chords, on which only the centre counts
+    leave: jax.Array
 
 
 class _Sample(NamedTuple):
@@ -39,7 +55,7 @@ class _Followed(NamedTuple):
 
 
 def follow_determinant(
-    blocks: Blocks, start: jax.Array, stop: jax.Array, most: int
+    blocks: Blocks, start: jax.Array, stop: jax.Array, most: int, tile: Tile | None = None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The change of the argument (NaN unless the march is done), its status, and two hints."""
     segment = Segment.between(start, stop)
@@ -47,7 +63,7 @@ def follow_determinant(
     def step(here: jax.Array, there: jax.Array, state: _Followed) -> Step:
         last, is_first = state.last, state.last.reach == 0
         s = jnp.where(is_first, start, segment.at(there).joined())
-        found = _sample_at(blocks, s, segment.direction.joined())
+        found = _sample_at(blocks, s, segment.direction.joined(), tile)
         length, cover = there - here, last.reach + found.reach
         meets = length <= cover
         meeting = last.point + (s - last.point) * (last.reach / cover)
@@ -91,7 +107,7 @@ def _predicted(blocks: Blocks, sample: _Sample, z: jax.Array) -> jax.Array:
     return (sample.traces @ (there - here)[1:]).imag
 
 
-def _sample_at(blocks: Blocks, s: jax.Array, direction: jax.Array) -> _Sample:
+def _sample_at(blocks: Blocks, s: jax.Array, direction: jax.Array, tile: Tile | None) -> _Sample:
     """Factorise D(s) and bound E on the line through s with that unit direction."""
     inverse, (logs, rates) = blocks.invert(s), blocks.sizes(s)
     rows, powers, matrices = blocks.rows[1:], blocks.powers[1:], blocks.matrices[1:]
@@ -105,27 +121,36 @@ def _sample_at(blocks: Blocks, s: jax.Array, direction: jax.Array) -> _Sample:
     ratio = combined(blocks.factors(s, logs)[1][1:], ratios)
     step, _, turn = nearest_root_step(ratio, start_vector(size), 3)
 
-    speeds = powers * near ** np.maximum(powers - 1, 0) + rates[rows] * near**powers
+    gains = jnp.broadcast_to(jnp.abs(blocks.gains), blocks.rows.shape)[1:]
+    speeds = gains * block_derivatives(powers, near, 1.0, rates[rows])[1]
     shares = blocks.errors[1:] * inverse.scales[rows, None] / inverse.errors
     norms = stretched_norms(
         jnp.concatenate([ratios, ratio[None]]),
         inverse.equilibrated,
         jnp.vstack([shares, speeds @ shares]),
-        jnp.append(speeds, 0),
+        jnp.append(speeds if tile is None else speeds * modulus(step) + tile.plays(near)[1:], 0),
     )
     norms, slope = norms[:-1], norms[-1]
+
+    is_blocked = inverse.noise > MOST_NOISE
+    if tile is not None:
+        insides = jnp.minimum(s.imag - tile.enter, tile.leave - s.imag)
+        # Both short of their limits, so that the steps do not shrink for ever.
+        is_deep = (insides > 0.02 * (tile.leave - tile.enter)).any()
+        is_blocked |= ~is_deep & ~is_predicted(1.1 * norms @ tile.plays(near)[1:])
 
     def passed(length: jax.Array) -> jax.Array:
         most, rates = blocks.sizes(s, length * direction)
         growth = jnp.exp(most - logs)[rows]
-        return jnp.where(
-            is_predicted(norms, slope, powers, near, length, growth, rates[rows]), length, 0
-        )
+        change = block_change(norms * gains, slope, powers, near, length, growth, rates[rows])
+        if tile is not None:
+            change += jnp.where(length <= insides.max(), 0.0, norms @ tile.plays(near + length)[1:])
+        return jnp.where(is_predicted(change), length, 0)
 
     # The longest step that passes, on a coarse geometric ladder and then on a fine one.
     rate = norms @ speeds + rates.max() + 1e-150
-    rate += jnp.max(jnp.where(powers > 0, norms ** (1 / np.maximum(powers, 1)), 0))
+    rate += jnp.max(jnp.where(powers > 0, (norms * gains) ** (1 / np.maximum(powers, 1)), 0))
     coarse = jax.vmap(passed)(4.0 ** np.arange(-8, 24) / rate).max()
     reach = jax.vmap(passed)(coarse * 4.0 ** (np.arange(32) / 32)).max()
     traces, doubt = jnp.trace(ratios, axis1=1, axis2=2), jnp.abs(step) * rates.max() + turn
-    return _Sample(s, inverse.angle, traces, reach, inverse.noise > MOST_NOISE, step, doubt)
+    return _Sample(s, inverse.angle, traces, reach, is_blocked, step, doubt)

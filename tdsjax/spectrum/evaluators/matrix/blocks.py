@@ -13,6 +13,7 @@ from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import TINY, cexp
 from tdsjax.numerics.linear import combined, squared
 from tdsjax.numerics.pairs import Pair
+from tdsjax.numerics.polynomials import monomials
 from tdsjax.spectrum.evaluators.weights import Weight, has_kernels
 from tdsjax.spectrum.neutral.difference import leading_rows
 
@@ -45,6 +46,7 @@ class Blocks(NamedTuple):
     errors: jax.Array  # (blocks, n)
     delays: jax.Array  # (rows,)
     weights: tuple[Weight, ...]  # of every row, if any has a kernel
+    gains: Any = 1.0  # (blocks,) what multiplies each matrix
 
     def sizes(self, s: jax.Array, span: Any = 0j) -> Size:
         """Bounds on the weight of each row, between s - span and s + span."""
@@ -64,15 +66,10 @@ class Blocks(NamedTuple):
             [[x.joined() for x in g.derivatives(Pair.of(s), by)[:2]] for g, by in pairs]
         ).T
 
-    def monomials(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """s^power for each block, and its derivative."""
-        table = jnp.stack([s**power for power in range(self.powers.max() + 1)])
-        return table[self.powers], self.powers * table[np.maximum(self.powers - 1, 0)]
-
     def factors(self, s: jax.Array, shifts: Any) -> tuple[jax.Array, jax.Array]:
         """What multiplies each block in D(s) and in D'(s), times exp(-shifts) for its row."""
         weight, rate = (x[self.rows] for x in self.weights_at(s, shifts))
-        monomial, slope = self.monomials(s)
+        monomial, slope = (self.gains * x for x in monomials(s, self.powers))
         return monomial * weight, slope * weight + monomial * rate
 
     def shift(self, s: jax.Array) -> jax.Array:
@@ -82,13 +79,19 @@ class Blocks(NamedTuple):
         """D(s) and D'(s), times exp(-shift)."""
         return [combined(x, self.matrices) for x in self.factors(s, self.shift(s))]
 
-    def invert(self, s: jax.Array) -> Inverse:
-        """One LU factorisation with equilibrated rows; the determinant's size is never formed."""
+    def invert(self, s: jax.Array, lift: jax.Array | None = None) -> Inverse:
+        """One LU factorisation with equilibrated rows; the determinant's size is never formed.
+
+        ``lift`` is added to the matrix.
+        """
         logs, rates = self.sizes(s)
         scales = jnp.exp(logs - self.shift(s))
-        sizes = jnp.abs(self.monomials(s)[0]) * scales[self.rows]
+        sizes = jnp.abs(self.gains) * monomials(jnp.abs(s), self.powers)[0] * scales[self.rows]
         errors = value_errors(self.errors, sizes, jnp.abs(s) * rates[self.rows])
-        lu, pivots, order = lax.linalg.lu(self.at(s)[0] * (1 / errors)[:, None])
+        value = self.at(s)[0]
+        if lift is not None:
+            value, errors = value + lift, errors + row_errors(lift[None], 0.0, [False])[0]
+        lu, pivots, order = lax.linalg.lu(value * (1 / errors)[:, None])
         indices = jnp.arange(len(errors))
         inverse = (order[:, None] == indices).astype(lu.dtype)
         inverse = lax.linalg.triangular_solve(
@@ -99,6 +102,17 @@ class Blocks(NamedTuple):
         noise = jnp.sqrt(squared(inverse).sum())
         noise = jnp.where(jnp.isnan(noise) & jnp.isfinite(lu).all(), jnp.inf, noise)
         return Inverse(inverse, errors, scales, angle, noise)
+
+
+def applied(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    """Each matrix (blocks, n, n) times each complex vector (..., n), as one matrix product."""
+    side = matrices.reshape(-1, matrices.shape[-1]).T
+    images = (
+        vectors @ side
+        if jnp.iscomplexobj(side)
+        else lax.complex(vectors.real @ side, vectors.imag @ side)
+    )
+    return images.reshape(*vectors.shape[:-1], *matrices.shape[:-1])
 
 
 def blocks_of(form: QuasiPolynomial, weights: tuple[Weight, ...] = ()) -> Blocks:
@@ -113,7 +127,7 @@ def blocks_of(form: QuasiPolynomial, weights: tuple[Weight, ...] = ()) -> Blocks
     return Blocks(matrices, rows, powers, errors, jnp.asarray(form.delays), weights)
 
 
-def _unit(vector: jax.Array) -> jax.Array:
+def unit(vector: jax.Array) -> jax.Array:
     vector = vector / (jnp.abs(vector.real).max() + jnp.abs(vector.imag).max() + TINY)
     return vector / (jnp.sqrt(squared(vector).sum()) + TINY)
 
@@ -132,7 +146,7 @@ def nearest_root_step(
     Unlike Newton's step on the determinant it ignores the other roots, and converges quadratically
     to a semisimple multiple root. Also returns the vector and the sine of its last turn.
     """
-    vector = lax.fori_loop(0, iterations, lambda _, vector: _unit(ratio @ vector), vector)
+    vector = lax.fori_loop(0, iterations, lambda _, vector: unit(ratio @ vector), vector)
     image = ratio @ vector
     quotient, size = jnp.vdot(vector, image), jnp.sqrt(squared(image).sum())
     turn = jnp.sqrt(jnp.abs(1 - squared(quotient / size)))

@@ -1,0 +1,68 @@
+"""On the host: the coordinates in which a whole chart's matrices are bounded most sharply."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tdsjax.bounds.matrices import transformed
+from tdsjax.model.forms import Separated
+
+_MODAL_GROWTH = 1.5  # modal coordinates are taken unless they make the matrices this much larger
+
+
+@np.errstate(all="ignore")
+def sharpened(form: Separated, gains: np.ndarray) -> Separated:
+    """An equivalent form, with the errors that the change leaves (Lemma 5.1).
+
+    ``gains`` (samples, blocks) span those of the chart; the first sample is a typical one.
+    """
+    from scipy.linalg import matrix_balance
+
+    rows, powers = map(np.array, form.placing[:2])
+    matrices = np.where(_on_loops(form.matrices), form.matrices, 0)
+    lead = np.tensordot(gains[0] * (rows == 0) * (powers == powers.max()), matrices, 1)
+    scales = np.abs(lead).sum(axis=1)
+    try:
+        inverse = np.linalg.inv(lead / scales[:, None]) / scales
+    except np.linalg.LinAlgError:
+        inverse = np.eye(len(lead))
+    monic = np.nan_to_num(inverse) @ matrices
+    weighted = monic * (np.abs(gains).max(axis=0) * (powers < powers.max()))[:, None, None]
+
+    def balanced(basis: np.ndarray) -> tuple[np.ndarray, float]:
+        moved = np.abs(np.linalg.solve(basis, weighted @ basis))
+        # A coupling that is only rounding must not stretch the basis without limit.
+        sizes = np.nan_to_num(moved.sum(axis=0) + 1e-6 * moved.max())
+        scales = matrix_balance(sizes * (1 - np.eye(len(sizes))), False, True, True)[1][0]
+        return basis * scales, np.linalg.norm(moved * scales / scales[:, None], axis=(1, 2)).sum()
+
+    basis, size = balanced(np.eye(len(lead)))
+    with suppress(np.linalg.LinAlgError):
+        modal, modal_size = balanced(
+            _modes(np.tensordot(gains[0] * (rows + powers == 0), monic, 1))
+        )
+        # The condition multiplies the rounding, and a defective matrix has no modes.
+        is_better = (
+            modal_size < _MODAL_GROWTH * size
+            and np.linalg.cond(modal / np.abs(basis).sum(axis=1)[:, None]) < 1e4
+        )
+        basis = modal if is_better else basis
+    matrices, errors = transformed(np.linalg.solve(basis, inverse), matrices, 0.0, basis, np)
+    return replace(form, matrices=matrices, rounding=errors)
+
+
+def _on_loops(matrices: np.ndarray) -> np.ndarray:
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(matrices.any(axis=0), connection="strong")[1]
+    return labels[:, None] == labels
+
+
+def _modes(matrix: np.ndarray) -> np.ndarray:
+    """Eigenvectors; of a real matrix, a real and orthogonal pair for each conjugate pair."""
+    values, vectors = np.linalg.eig(matrix)
+    if np.iscomplexobj(matrix):
+        return vectors
+    vectors = vectors * np.exp(-0.5j * np.angle((vectors**2).sum(axis=0)) * (values.imag != 0))
+    return np.where(values.imag < 0, vectors.imag, vectors.real)

@@ -1,0 +1,232 @@
+"""The tiles of a chart of fixed matrices times scalar gains.
+
+A disc comes from the Schur complement at the root (Lemma 5.8), and a line is marched as for one
+system with the tile's change counted in (Lemma 5.7). Only those factorise a matrix. The nodes of a
+leaf share one inverse, and need only matrix products.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tdsjax.bounds.cells import norm_bound
+from tdsjax.bounds.matrices import (
+    BlockChanges,
+    accretive_angle,
+    block_derivatives,
+    block_plays,
+    couplings_of,
+    row_errors,
+    schur_bounds,
+    transformed,
+)
+from tdsjax.bounds.sums import BEYOND, cauchy_radius, root_count
+from tdsjax.bounds.tiles import SETTLED, Disc, DiscBounds, rouche_disc
+from tdsjax.model.forms import QuasiPolynomial, Separated
+from tdsjax.numerics.elementary import TINY, modulus
+from tdsjax.numerics.linear import combined, squared
+from tdsjax.numerics.pairs import Pair
+from tdsjax.numerics.polynomials import monomials
+from tdsjax.numerics.status import Status
+from tdsjax.spectrum.evaluators.cells import TileCount
+from tdsjax.spectrum.evaluators.interface import Settled, TileEvaluator
+from tdsjax.spectrum.evaluators.matrix.argument import Tile, follow_determinant
+from tdsjax.spectrum.evaluators.matrix.blocks import Blocks, applied, start_vector, unit
+from tdsjax.spectrum.evaluators.matrix.coordinates import sharpened
+from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
+from tdsjax.spectrum.evaluators.newton import Iterate, iterate
+
+_MAX_ITERATIONS = 12
+_MAX_NODE_ITERATIONS = 40
+_MAX_SAMPLES = 2000  # a tile that needs more is quicker to split
+_QUADRATIC = 0.1 * SETTLED  # the share of the disc below which a Newton step leaves as little
+_WIDEST_DISC = 0.6  # over the longest delay; beyond it the bounds on the exponentials grow fast
+_BESIDE = 1e-3 * (1 + 1j)  # of the disc: where a leaf's matrix is inverted
+
+
+class _Null(NamedTuple):
+    """D(s) + lift u v* is inverted at a point, and gives the next null vectors."""
+
+    point: jax.Array
+    inverse: jax.Array  # (n, n)
+    right: jax.Array  # (n,) x of Lemma 5.8
+    left: jax.Array  # (n,) y*
+    errors: jax.Array  # (n,) of the rows
+    noise: jax.Array
+    overlap: jax.Array  # v* x, which is 1 less the Schur complement
+
+
+class _Vectors(NamedTuple):
+    right: jax.Array  # (leaves, nodes, n)
+    is_settled: jax.Array  # (leaves, nodes)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MatrixTiles(TileEvaluator):
+    form: Any
+
+    @property
+    def blocks(self) -> Blocks:
+        form, (rows, powers) = self.form, map(np.array, self.form.placing[:2])
+        errors = row_errors(form.matrices, form.rounding, np.zeros(len(rows), bool))
+        return Blocks(form.matrices, rows, powers, errors, form.delays, (), form.gains)
+
+    def plays(self, spread: Self, sigma: Any, far: Any) -> jax.Array:
+        """Lemma 5.7: how far the factor of each block varies, for Re s >= sigma and |s| <= far."""
+        rows, powers = map(np.array, self.form.placing[:2])
+        sizes = jnp.abs(self.form.gains), jnp.abs(spread.form.gains), spread.form.delays[rows]
+        return block_plays(*sizes, sigma, far) * monomials(far, powers)[0]
+
+    def disc(self, spread: Self, guess: Pair) -> Disc:
+        blocks = self.blocks
+        size = blocks.matrices.shape[-1]
+
+        def towards_root(s: jax.Array, last: _Null, number: jax.Array) -> Iterate:
+            """Two-sided inverse iteration, on a matrix that the lift keeps regular."""
+            value, slope = blocks.at(s)
+            v, u = unit(last.right), unit(last.left.conj())
+            lift = jnp.sqrt(squared(value).sum() / size) + TINY
+            inverse = blocks.invert(s, lift * jnp.outer(u, v.conj()))
+            x, y = lift * (inverse.matrix @ u), v.conj() @ inverse.matrix
+            step = -(y @ value @ x) / (y @ slope @ x)
+            nearness = jnp.sqrt(squared(inverse.matrix).sum()) * lift * modulus(y @ slope @ x)
+            is_settled = modulus(step) * (nearness + blocks.delays.max()) <= 0.1 * _QUADRATIC
+            # Vectors that are still arbitrary would send the first step anywhere.
+            found = _Null(s, inverse.matrix, x, y, inverse.errors, inverse.noise, v.conj() @ x)
+            s = jnp.where(number > 0, s + step, s)
+            return Iterate(s, is_settled & (number > 0) | ~jnp.isfinite(s), found)
+
+        start, zero = start_vector(size), jnp.zeros(())
+        blank = _Null(
+            guess.joined(), jnp.outer(start, start), start, start, start.real, zero, start[0]
+        )
+        root, is_settled, null = iterate(towards_root, guess.joined(), blank, _MAX_ITERATIONS)
+
+        s, x, y, step = null.point, null.right, null.left, modulus(root - null.point)
+        near, rates = jnp.abs(s), blocks.delays[blocks.rows]
+        scales = jnp.exp(-s.real * rates - blocks.shift(s))
+        value, slope = (
+            factors @ (y @ blocks.matrices @ x) for factors in blocks.factors(s, blocks.shift(s))
+        )
+        couplings = couplings_of(blocks.matrices, blocks.errors, null.inverse, x, y)
+        couplings = jax.tree.map(lambda sizes: sizes * scales, couplings)
+
+        def within(radius: jax.Array) -> BlockChanges:
+            growth = jnp.exp(rates * radius)
+            _, speed, bend = block_derivatives(blocks.powers, near + radius, growth, rates)
+            plays = self.plays(spread, jnp.abs(s.real) + radius, near + radius) * growth
+            return BlockChanges(jnp.abs(blocks.gains) * speed, jnp.abs(blocks.gains) * bend, plays)
+
+        # Half of the way to where the rest of the matrix may be singular.
+        reach = 0.4 / (within(zero).speed @ couplings.whole + TINY)
+        reach = jnp.minimum(reach, _WIDEST_DISC / rates.max())
+        noise = 2 * (modulus(y) @ null.errors) * modulus(x).max()
+        curvature, *bounds = schur_bounds(couplings, within(zero), within(reach), reach, null.noise)
+        near_bounds, far_bounds = (DiscBounds(noise, change, zero) for change in bounds)
+        sizes = modulus(value / null.overlap), modulus(slope), curvature
+        found = Pair.of(jnp.where(is_settled, root, jnp.nan))
+        return rouche_disc(
+            found, step * SETTLED / _QUADRATIC, sizes, near_bounds, far_bounds, reach
+        )
+
+    def count_tile(
+        self, spread: Self, sigma: jax.Array, chords: tuple[jax.Array, jax.Array], is_real: bool
+    ) -> TileCount:
+        blocks, degree = self.blocks, max(self.form.placing.powers)
+        is_lead = (blocks.rows == 0) & (blocks.powers == degree)
+        lead = jnp.linalg.inv(combined(blocks.gains * is_lead, blocks.matrices))
+        monic, errors = transformed(lead, blocks.matrices, self.form.rounding, jnp.eye(len(lead)))
+        sizes = jnp.abs(monic) + errors
+        norms = jnp.minimum(norm_bound(sizes), jnp.sqrt((sizes**2).sum(axis=(1, 2))))
+        # Lemma 1.3 for every member. The centre's own lead is what the rest is measured against.
+        play = jnp.abs(spread.form.gains)
+        growth = jnp.exp(jnp.abs(sigma) * spread.form.delays - sigma * blocks.delays)[blocks.rows]
+        most = norms * growth * (jnp.abs(blocks.gains) * ~is_lead + play)
+        by_power = [most[blocks.powers == power].sum() for power in range(degree + 1)]
+        radius = cauchy_radius(by_power, jnp.asarray(1.0 * degree), 1 / BEYOND - by_power[-1])
+
+        def outer_angle(s: jax.Array) -> jax.Array:
+            value = combined(blocks.factors(s, 0.0)[0] / s**degree, monic)
+            return len(lead) * degree * jnp.angle(s) + accretive_angle(value)
+
+        top = lax.complex(sigma, jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100)
+        bottom = lax.complex(sigma, 0.0) if is_real else top.conj()
+        tile = Tile(partial(self.plays, spread, jnp.abs(sigma)), *chords)
+        turn, status, hints = follow_determinant(blocks, bottom, top, _MAX_SAMPLES, tile)
+        count = root_count(turn, outer_angle(top), None if is_real else outer_angle(bottom))
+        height = jnp.where(status == Status.DONE, hints[0], hints[1]).imag
+        return TileCount(count, height, height)
+
+    def settle(self, guesses: jax.Array, discs: Disc, predicts: jax.Array) -> Settled:
+        """Residual inverse iteration (Neumaier 1985), with one inverse for each leaf."""
+        form, size = self.form, self.form.matrices.shape[-1]
+        gains, delays = (x.T.reshape(*guesses.shape, -1) for x in (form.gains, form.delays))
+
+        def blocks_at(gains: jax.Array, delays: jax.Array) -> Blocks:
+            return self.blocks._replace(gains=gains, delays=delays)
+
+        def shared(gains: jax.Array, delays: jax.Array, s: jax.Array) -> tuple[jax.Array, ...]:
+            """The null vectors beside the root, and the inverse without its pole."""
+            inverse = blocks_at(gains.mean(axis=0), delays.mean(axis=0)).invert(s).matrix
+            left = unit(start_vector(size) @ inverse)
+            right = unit(inverse @ left.conj())
+            x, y = inverse @ unit(right.conj() @ inverse).conj(), right.conj() @ inverse
+            return right, unit(y), inverse - jnp.outer(x, y) / (right.conj() @ x)
+
+        right, left, inverse = jax.vmap(shared)(gains, delays, discs.root + _BESIDE * discs.outer)
+        factors_at = jax.vmap(jax.vmap(lambda *x: blocks_at(*x[:2]).factors(x[2], 0.0)))
+
+        def step(s: jax.Array, last: _Vectors, _: jax.Array) -> Iterate:
+            images = applied(form.matrices, last.right)  # (leaves, nodes, blocks, n)
+            projections = (images * left[:, None, None]).sum(axis=-1)
+            factors, slopes = factors_at(gains, delays, s)
+            move = -(factors * projections).sum(axis=-1) / (slopes * projections).sum(axis=-1)
+            residual = ((factors + slopes * move[..., None])[..., None] * images).sum(axis=-2)
+            change = residual @ inverse.mT
+            # The step alone could be small by chance, while the vector is still turning.
+            is_settled = modulus(move) <= 0.5 * discs.error[:, None]
+            is_settled &= (
+                squared(change).sum(axis=-1) <= (2 * discs.error / discs.outer)[:, None] ** 1.5
+            )
+            is_lost = ~(modulus(s + move - discs.root[:, None]) < discs.outer[:, None])
+            return Iterate(
+                s + move, is_settled | is_lost, _Vectors(last.right - change, is_settled)
+            )
+
+        vectors = jnp.broadcast_to(right[:, None], (*guesses.shape, size))
+        start = _Vectors(vectors, jnp.zeros(guesses.shape, bool))
+        roots, _, last = iterate(step, guesses, start, _MAX_NODE_ITERATIONS)
+        return Settled(jnp.where(last.is_settled, roots, jnp.nan), jnp.ones(guesses.shape, bool))
+
+
+@dataclass(frozen=True)
+class SeparatedEvaluator(MatrixEvaluator):
+    """Alone, a node is a matrix like any other."""
+
+    has_tiles = True
+
+    @classmethod
+    def of(cls, form: Any) -> Self:
+        return super().of(form.rows)
+
+    @classmethod
+    def for_chart(cls, form: Any, samples: Any) -> Separated:
+        return sharpened(form, samples.gains)
+
+    @classmethod
+    def for_tiles(cls, form: Any) -> MatrixTiles:
+        return MatrixTiles(form)
+
+    @classmethod
+    def approximant(cls, forms: Any) -> QuasiPolynomial:
+        return forms.rows
+
+    @classmethod
+    def states(cls, form: Any) -> int:
+        return form.matrices.shape[-1]
