@@ -99,7 +99,9 @@ STEPS = np.geomspace(1e-4, 10, 400)
 def passing_steps(norm, slope, near, delay):
     def passes(step):
         growth = jax.numpy.exp(delay * step)
-        return matrices.is_predicted(norm[None], slope, np.array([2]), near, step, growth, delay)
+        return matrices.is_predicted(
+            matrices.block_change(norm[None], slope, np.array([2]), near, step, growth, delay)
+        )
 
     return jax.vmap(passes)(STEPS)
 
