@@ -226,7 +226,3 @@ class SeparatedEvaluator(MatrixEvaluator):
     @classmethod
     def approximant(cls, forms: Any) -> QuasiPolynomial:
         return forms.rows
-
-    @classmethod
-    def states(cls, form: Any) -> int:
-        return form.matrices.shape[-1]
