@@ -148,13 +148,17 @@ def accretive_angle(matrix: jax.Array) -> jax.Array:
     return jnp.angle(lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]).sum()
 
 
-def block_plays(gains: Any, gain_plays: Any, delay_plays: Any, sigma: Any, far: Any) -> jax.Array:
+def block_plays(
+    gains: Any, gain_plays: Any, delay_plays: Any, sigma: Any, far: Any, is_convex: bool = False
+) -> jax.Array:
     """Lemma 5.7. How far gain exp(-s delay) varies over a tile, as a share of |exp(-s delay)|.
 
-    It holds for |Re s| <= sigma and |s| <= far. A phase cannot cost more than twice the term.
+    It holds for |Re s| <= sigma and |s| <= far. A phase cannot cost more than twice the term, but
+    without that cap the bound is convex.
     """
     growth = jnp.exp(sigma * delay_plays)
-    return gain_plays * growth + gains * jnp.minimum(far * delay_plays * growth, 1 + growth)
+    turning = jnp.minimum(far * delay_plays * growth, jnp.inf if is_convex else 1 + growth)
+    return gain_plays * growth + gains * turning
 
 
 class Couplings(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdsjax.model.forms import Form
 from tdsjax.model.grids import expansions_on, forms_at_points, invalid_at, spread_out
+from tdsjax.model.separation import separated
 from tdsjax.model.system import System
 from tdsjax.model.tables import Tables, tabulate
 from tdsjax.numerics.batching import run_batches, widened
@@ -58,10 +59,13 @@ class Nodes:
         self.shape = tuple(map(len, axes.values()))
         self.system, self.axes = system, axes
         self.expand, self._for_tiles = expansions_on(system, axes)
-        self.tables = tabulate(system, axes, expand=self.expand)
-        invalid = (
-            invalid_at(system, spread_out(axes)) if self.tables is None else self.tables.invalid
+        # Separating a matrix regroups its sums, which only the bounds of tiles allow for.
+        self._separated = (
+            tabulate(plant, axes) if (plant := separated(system, axes)) is not system else None
         )
+        self.tables = None if self._separated else tabulate(system, axes, expand=self.expand)
+        tables = self._separated or self.tables
+        invalid = invalid_at(system, spread_out(axes)) if tables is None else tables.invalid
         self.invalid = None if invalid is None else np.broadcast_to(invalid, self.shape)
         first = jax.tree.map(lambda x: x[0], self.forms_at(np.zeros(1, int)))
         self.cost = kind_of(first).lane_cost(first)
@@ -76,6 +80,8 @@ class Nodes:
     @cached_property
     def tile_tables(self) -> Tables | None:
         """Those of a form whose evaluator has tiles, if the system has one."""
+        if self._separated:
+            return self._separated
         is_same = self._for_tiles is self.expand
         tables = (
             self.tables if is_same else tabulate(self.system, self.axes, expand=self._for_tiles)

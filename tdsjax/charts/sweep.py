@@ -75,12 +75,11 @@ def chart(
     if store is None:
         _check_memory(shape, quantity)
     nodes = with_exact_zeros(system, axes)
-    plant = separated(system, nodes) if method == "ccr" else system
-    invalid, causes, corner = check_grid(plant, nodes)
+    invalid, causes, corner = check_grid(separated(system, nodes), nodes)
     warn = partial(warn_of_nodes, invalid=invalid, causes=causes)
     settings = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
-    sample = Nodes(plant, corner)
+    sample = Nodes(system, corner)
     is_tiled = sample.tile_tables and method == "ccr"
     cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
     blocks = tiling(shape, _block_shape(shape, max(int(BLOCK_NODES / cost), 16)))
@@ -88,7 +87,7 @@ def chart(
     def compute(block: Block) -> Fields:
         cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
         try:
-            return in_any_order(partial(by_zero_gains, solve), plant, cut)
+            return in_any_order(partial(by_zero_gains, solve), system, cut)
         except NoValidNode:
             return blank_fields(quantity, tuple(map(len, cut.values())))
 

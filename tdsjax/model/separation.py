@@ -83,7 +83,9 @@ def _parts(output: Node, varied: frozenset[int]) -> _Parts:
         is_linear = node.op in ("add", "multiply", "dot", "divide", "gather", "sum", "cast")
         if not node.inputs & varied:
             known[node] = {ex.ONE: node}
-        elif node.support.size == 1 or not is_linear:
+        elif (scalar := _as_scalar(node)) is not None:
+            known[node] = {scalar: ex.constant(np.ones(node.shape))}
+        elif not is_linear:
             known[node] = _by_entry(node)
         elif missing := [arg for arg in node.args if arg not in known]:
             pending += missing
@@ -94,22 +96,21 @@ def _parts(output: Node, varied: frozenset[int]) -> _Parts:
     return {ex.ONE: ex.zeros(output.shape)} | known[output]
 
 
+def _as_scalar(node: Node) -> Node | None:
+    """The scalar that all entries are equal to, if the operations show that there is one."""
+    is_spread = node.op == "gather" and (node.data == node.data.flat[0]).all()
+    return ex.gather([node], 0) if node.support.size == 1 or is_spread else None
+
+
 def _by_entry(node: Node) -> _Parts:
-    """Each entry is its own gain, unless all are the same function of one scalar."""
-    places, scalar = np.arange(node.support.size).reshape(node.shape), _as_scalar(node)
-    if scalar is not None:
-        return {scalar: ex.constant(np.ones(node.shape))}
+    """Each entry is its own gain."""
     if node.support.sum() > _MOST_GAINS:
         raise _TooMany
-    return {ex.gather([node], at): ex.constant(1.0 * (places == at)) for at in places[node.support]}
-
-
-def _as_scalar(node: Node) -> Node | None:
-    if node.support.size == 1:
-        return ex.gather([node], 0)
-    if node.op == "gather" and (node.data == node.data.flat[0]).all():
-        return ex.gather([node], 0)
-    return None
+    places, total = np.arange(node.support.size).reshape(node.shape), {ex.ONE: ex.zeros(node.shape)}
+    for at in places[node.support]:
+        gain, unit = ex.gather([node], at), ex.constant(1.0 * (places == at))
+        total[gain] = total[gain] + unit if gain in total else unit
+    return {gain: array for gain, array in total.items() if not array.is_zero}
 
 
 def _combined(node: Node, args: list[_Parts]) -> _Parts:

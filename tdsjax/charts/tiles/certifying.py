@@ -73,8 +73,10 @@ def _is_ready(discs: Disc, sigma: np.ndarray, counting: bool) -> np.ndarray:
     return np.isfinite(sigma) & ~(reaches & (discs.outer == 0)).any(axis=0) & ~reaches[-1]
 
 
-def _comb(tiles: Tiles, sigma: np.ndarray, low: Any, high: Any) -> np.ndarray:
+def _comb(tiles: Tiles, sigma: np.ndarray, low: Any, high: Any, guesses: Any) -> np.ndarray:
     """Guesses across the band, at the next roots of a chain, and on the real axis."""
+    if guesses is not None:
+        return guesses
     spacing = 2 * np.pi / tiles.longest_delays()
     across = np.where((high > low) | (_ACROSS_BAND == 0), low + (high - low) * _ACROSS_BAND, np.nan)
     heights = np.concatenate([across, 0.5 * (low + high) + spacing * _NEARBY_TURNS])

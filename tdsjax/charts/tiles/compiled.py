@@ -151,5 +151,6 @@ def _steps(lanes: tuple, numbers: Numbers, predicts: jax.Array) -> tuple[jax.Arr
     varying, guesses, discs = lanes
     nodes = _filled(jnp, _for_tiles(numbers), jnp.stack(varying).reshape(len(varying), -1))
     roots, is_final = nodes.settle(guesses, discs, predicts)
+    # The root is within 0.9 of the radius (Lemma 2.2), and no other is within the whole of it.
     is_inside = squared(roots - discs.root[:, None]) < (0.95 * discs.outer[:, None]) ** 2
     return jnp.where(is_inside, roots, jnp.nan), is_final.all(axis=1)

@@ -50,7 +50,8 @@ def follow(tiles: Tiles, guesses: np.ndarray, counting: bool) -> Disc:
         places, best, rank = places[is_left], best[is_left], rank[:, is_left]
         for array, source in zip(kept, found, strict=True):
             array[slot, places] = source[best, places]
-        # A disc holds one root, so whatever else led into it is the same.
+        # A disc holds one root, so whatever else led into it is the same. Without a disc, the
+        # iteration has about half the digits.
         root = kept.root[slot, places]
         same = np.maximum(0.5 * kept.outer[slot, places], 1e-7 * np.abs(root))
         apart = found.root[:, places] - root

@@ -57,6 +57,7 @@ class TileCount(NamedTuple):
     number: jax.Array  # of the centre's roots right of the line; UNDECIDED unless it is clear
     low: jax.Array  # the frequencies between which to look for a root that is not followed
     high: jax.Array
+    guesses: Any = None  # or, in their place, estimates of such roots
 
 
 class Crossed(NamedTuple):

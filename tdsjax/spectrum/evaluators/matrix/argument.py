@@ -79,6 +79,10 @@ def follow_determinant(
         estimate = s + jnp.where(jnp.isfinite(found.step), found.step, 0)
         is_rightmost = (found.doubt < 0.7) & (estimate.real > state.hints[0].real)
         distance = jnp.where(found.is_blocked, 0.0, jnp.abs(found.step))
+        if tile is not None:  # the roots in the discs are known
+            middles, halves = (tile.enter + tile.leave) / 2, (tile.leave - tile.enter) / 2
+            is_new = ~(modulus(estimate - lax.complex(s.real, middles)) < halves).any()
+            is_rightmost, distance = is_rightmost & is_new, jnp.where(is_new, distance, jnp.inf)
         state = _Followed(
             choose(meets, found, last),
             state.turn + jnp.where(meets & ~is_first, turn, 0),

@@ -32,20 +32,21 @@ from tdsjax.numerics.elementary import TINY, modulus
 from tdsjax.numerics.linear import combined, squared
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import monomials
-from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.cells import TileCount
 from tdsjax.spectrum.evaluators.interface import Settled, TileEvaluator
 from tdsjax.spectrum.evaluators.matrix.argument import Tile, follow_determinant
 from tdsjax.spectrum.evaluators.matrix.blocks import Blocks, applied, start_vector, unit
 from tdsjax.spectrum.evaluators.matrix.coordinates import sharpened
 from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
-from tdsjax.spectrum.evaluators.newton import Iterate, iterate
+from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
 _MAX_ITERATIONS = 12
 _MAX_NODE_ITERATIONS = 40
 _MAX_SAMPLES = 2000  # a tile that needs more is quicker to split
 _QUADRATIC = 0.1 * SETTLED  # the share of the disc below which a Newton step leaves as little
 _WIDEST_DISC = 0.6  # over the longest delay; beyond it the bounds on the exponentials grow fast
+_SHARE_OF_REST = 0.5  # of the way to where the lifted matrix may be singular
+_TURNING = 1e-8  # of a unit vector: times the contraction, it is the error in units of the gap
 _BESIDE = 1e-3 * (1 + 1j)  # of the disc: where a leaf's matrix is inverted
 
 
@@ -77,11 +78,11 @@ class MatrixTiles(TileEvaluator):
         errors = row_errors(form.matrices, form.rounding, np.zeros(len(rows), bool))
         return Blocks(form.matrices, rows, powers, errors, form.delays, (), form.gains)
 
-    def plays(self, spread: Self, sigma: Any, far: Any) -> jax.Array:
+    def plays(self, spread: Self, sigma: Any, far: Any, is_convex: bool = False) -> jax.Array:
         """Lemma 5.7: how far the factor of each block varies, for Re s >= sigma and |s| <= far."""
         rows, powers = map(np.array, self.form.placing[:2])
         sizes = jnp.abs(self.form.gains), jnp.abs(spread.form.gains), spread.form.delays[rows]
-        return block_plays(*sizes, sigma, far) * monomials(far, powers)[0]
+        return block_plays(*sizes, sigma, far, is_convex) * monomials(far, powers)[0]
 
     def disc(self, spread: Self, guess: Pair) -> Disc:
         blocks = self.blocks
@@ -94,11 +95,15 @@ class MatrixTiles(TileEvaluator):
             lift = jnp.sqrt(squared(value).sum() / size) + TINY
             inverse = blocks.invert(s, lift * jnp.outer(u, v.conj()))
             x, y = lift * (inverse.matrix @ u), v.conj() @ inverse.matrix
-            step = -(y @ value @ x) / (y @ slope @ x)
-            nearness = jnp.sqrt(squared(inverse.matrix).sum()) * lift * modulus(y @ slope @ x)
+            overlap, moving = v.conj() @ x, slope @ x
+            # Of g'', the part that is large near another root, where Newton's step would wander.
+            sizes = y @ value @ x, y @ moving, -2 * (y @ slope) @ (inverse.matrix @ moving)
+            step = parabola_step(*map(Pair.of, sizes)).joined()
+            nearness = jnp.sqrt(squared(inverse.matrix).sum()) * lift * modulus(sizes[1])
             is_settled = modulus(step) * (nearness + blocks.delays.max()) <= 0.1 * _QUADRATIC
+            is_settled &= modulus(1 - overlap) < 0.5
             # Vectors that are still arbitrary would send the first step anywhere.
-            found = _Null(s, inverse.matrix, x, y, inverse.errors, inverse.noise, v.conj() @ x)
+            found = _Null(s, inverse.matrix, x, y, inverse.errors, inverse.noise, overlap)
             s = jnp.where(number > 0, s + step, s)
             return Iterate(s, is_settled & (number > 0) | ~jnp.isfinite(s), found)
 
@@ -120,20 +125,21 @@ class MatrixTiles(TileEvaluator):
         def within(radius: jax.Array) -> BlockChanges:
             growth = jnp.exp(rates * radius)
             _, speed, bend = block_derivatives(blocks.powers, near + radius, growth, rates)
-            plays = self.plays(spread, jnp.abs(s.real) + radius, near + radius) * growth
+            plays = self.plays(spread, jnp.abs(s.real) + radius, near + radius, True) * growth
             return BlockChanges(jnp.abs(blocks.gains) * speed, jnp.abs(blocks.gains) * bend, plays)
 
-        # Half of the way to where the rest of the matrix may be singular.
-        reach = 0.4 / (within(zero).speed @ couplings.whole + TINY)
-        reach = jnp.minimum(reach, _WIDEST_DISC / rates.max())
-        noise = 2 * (modulus(y) @ null.errors) * modulus(x).max()
-        curvature, *bounds = schur_bounds(couplings, within(zero), within(reach), reach, null.noise)
-        near_bounds, far_bounds = (DiscBounds(noise, change, zero) for change in bounds)
+        own = within(zero)
+        room = _SHARE_OF_REST * jnp.maximum(1 - own.play @ couplings.whole, 0.1)
+        reach = jnp.minimum(room / (own.speed @ couplings.whole + TINY), _WIDEST_DISC / rates.max())
+        slack = 2 * (modulus(y) @ null.errors) * modulus(x).max()  # the centre's and a member's
+        curvature, *changes = schur_bounds(couplings, own, within(reach), reach, null.noise)
+        at_root, at_reach = (DiscBounds(slack, change, zero) for change in changes)
         sizes = modulus(value / null.overlap), modulus(slope), curvature
         found = Pair.of(jnp.where(is_settled, root, jnp.nan))
-        return rouche_disc(
-            found, step * SETTLED / _QUADRATIC, sizes, near_bounds, far_bounds, reach
-        )
+        # Lemma 2.2 expects a cubic iteration, so this one's step must be that much smaller.
+        disc = rouche_disc(found, step * SETTLED / _QUADRATIC, sizes, at_root, at_reach, reach)
+        estimate = (slack + own.play @ couplings.direct) / modulus(slope)
+        return disc._replace(inner=jnp.where(disc.outer > 0, disc.inner, estimate))
 
     def count_tile(
         self, spread: Self, sigma: jax.Array, chords: tuple[jax.Array, jax.Array], is_real: bool
@@ -149,7 +155,10 @@ class MatrixTiles(TileEvaluator):
         growth = jnp.exp(jnp.abs(sigma) * spread.form.delays - sigma * blocks.delays)[blocks.rows]
         most = norms * growth * (jnp.abs(blocks.gains) * ~is_lead + play)
         by_power = [most[blocks.powers == power].sum() for power in range(degree + 1)]
-        radius = cauchy_radius(by_power, jnp.asarray(1.0 * degree), 1 / BEYOND - by_power[-1])
+        own = jnp.abs(combined(blocks.gains * is_lead, monic) - jnp.eye(len(lead)))
+        defect = norm_bound(own + combined(jnp.abs(blocks.gains) * is_lead, errors))
+        margin = 1 / BEYOND - defect - by_power[-1]
+        radius = cauchy_radius(by_power, jnp.asarray(1.0 * degree), margin)
 
         def outer_angle(s: jax.Array) -> jax.Array:
             value = combined(blocks.factors(s, 0.0)[0] / s**degree, monic)
@@ -158,10 +167,11 @@ class MatrixTiles(TileEvaluator):
         top = lax.complex(sigma, jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100)
         bottom = lax.complex(sigma, 0.0) if is_real else top.conj()
         tile = Tile(partial(self.plays, spread, jnp.abs(sigma)), *chords)
-        turn, status, hints = follow_determinant(blocks, bottom, top, _MAX_SAMPLES, tile)
+        turn, _, hints = follow_determinant(blocks, bottom, top, _MAX_SAMPLES, tile)
         count = root_count(turn, outer_angle(top), None if is_real else outer_angle(bottom))
-        height = jnp.where(status == Status.DONE, hints[0], hints[1]).imag
-        return TileCount(count, height, height)
+        # A real root to the right of a followed one is hidden behind that.
+        beyond = lax.complex(sigma + 4 * (chords[1] - chords[0]).max(), 0.0)
+        return TileCount(count, sigma, sigma, jnp.append(hints, beyond))
 
     def settle(self, guesses: jax.Array, discs: Disc, predicts: jax.Array) -> Settled:
         """Residual inverse iteration (Neumaier 1985), with one inverse for each leaf."""
@@ -190,10 +200,9 @@ class MatrixTiles(TileEvaluator):
             residual = ((factors + slopes * move[..., None])[..., None] * images).sum(axis=-2)
             change = residual @ inverse.mT
             # The step alone could be small by chance, while the vector is still turning.
-            is_settled = modulus(move) <= 0.5 * discs.error[:, None]
-            is_settled &= (
-                squared(change).sum(axis=-1) <= (2 * discs.error / discs.outer)[:, None] ** 1.5
-            )
+            is_settled = modulus(move) <= 0.2 * discs.error[:, None]
+            turning = jnp.maximum(_TURNING, discs.error / discs.outer)[:, None]
+            is_settled &= squared(change).sum(axis=-1) <= turning**2
             is_lost = ~(modulus(s + move - discs.root[:, None]) < discs.outer[:, None])
             return Iterate(
                 s + move, is_settled | is_lost, _Vectors(last.right - change, is_settled)
@@ -207,7 +216,7 @@ class MatrixTiles(TileEvaluator):
 
 @dataclass(frozen=True)
 class SeparatedEvaluator(MatrixEvaluator):
-    """Alone, a node is a matrix like any other."""
+    """Only seeds are solved alone in this form, since adding up its blocks may cancel."""
 
     has_tiles = True
 
