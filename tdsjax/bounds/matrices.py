@@ -13,7 +13,7 @@ from jax import lax
 
 from tdsjax.bounds.sums import BEYOND
 from tdsjax.numerics.elementary import EPSILON, TINY, modulus
-from tdsjax.numerics.linear import squared
+from tdsjax.numerics.linear import squared, times
 from tdsjax.numerics.polynomials import monomials
 
 MOST_NOISE = 0.04  # a matrix with more cannot be told from a singular one
@@ -69,20 +69,20 @@ def stretched_norms(
     """
     axis = inverse[:, jnp.argmax(squared(inverse).sum(axis=0))]
     axis /= jnp.sqrt(squared(axis).sum())
-    rows, columns = axis.conj() @ ratios, ratios @ axis
-    corners = rows @ axis
+    rows, columns = times(ratios.mT, axis.conj()), times(ratios, axis)
+    corners = times(rows, axis)
     columns = columns - corners[:, None] * axis
     rest = ratios - axis[:, None] * rows[:, None] - columns[..., None] * axis.conj()
     across = squared(rows - corners[:, None] * axis.conj()).sum(axis=1)
     down = squared(columns).sum(axis=1)
-    stretch = (weights @ jnp.sqrt(down) + TINY) / (weights @ jnp.sqrt(across) + TINY)
+    stretch = (times(weights, jnp.sqrt(down)) + TINY) / (times(weights, jnp.sqrt(across)) + TINY)
 
     # The stretch magnifies the noise too, so it stops where either part of that reaches the most.
-    along = axis.conj() @ inverse
+    along = times(inverse.T, axis.conj())
     along, beside = squared(along), squared(inverse - axis[:, None] * along).sum(axis=0)
     stretch = jnp.clip(stretch, *_STRETCHES)
     stretch = jnp.clip(stretch, beside.sum() / MOST_NOISE**2, MOST_NOISE**2 / along.sum())
-    noise = shares**2 @ (along * jnp.maximum(stretch, 1) + beside / jnp.minimum(stretch, 1))
+    noise = times(shares**2, along * jnp.maximum(stretch, 1) + beside / jnp.minimum(stretch, 1))
     squares = squared(corners) + stretch * across + down / stretch + squared(rest).sum(axis=(1, 2))
     return jnp.sqrt(squares) + 2 * jnp.sqrt(noise)  # once for E, and once for its trace
 
@@ -107,7 +107,7 @@ def block_change(
     swing = jnp.minimum(rates * step * growth, 1 + growth)
     change = monomials(near + step, powers)[1] * step * growth + monomials(near, powers)[0] * swing
     curvature = block_derivatives(powers, near + step, growth, rates)[2]
-    return jnp.minimum(norms @ change, slope * step + 0.5 * step**2 * (norms @ curvature))
+    return jnp.minimum(times(norms, change), slope * step + 0.5 * step**2 * times(norms, curvature))
 
 
 def is_predicted(change: jax.Array) -> jax.Array:
@@ -165,9 +165,10 @@ class Couplings(NamedTuple):
     """For each block M, with R, x and y* as in Lemma 5.8."""
 
     direct: jax.Array  # |y* M x|
-    left: jax.Array  # the norm of y* M
-    right: jax.Array  # of R M x
+    right: jax.Array  # the norm of R M x
     whole: jax.Array  # of R M
+    pairs: jax.Array  # (blocks, blocks) |y* M R M' x|
+    deeper: jax.Array  # (blocks, blocks) the norm of y* M R M'
 
 
 class BlockChanges(NamedTuple):
@@ -185,14 +186,13 @@ def couplings_of(matrices: Any, errors: Any, inverse: Any, x: Any, y: Any) -> Co
         return jnp.sqrt(squared(parts).reshape(len(parts), -1).sum(axis=1))
 
     ratios, rows = inverse @ matrices, y @ matrices
+    columns, most = times(ratios, x), modulus(x).max()
     by_left, by_inverse = errors @ modulus(y), errors @ norm(inverse.T)
-    most = modulus(x).max()
-    return Couplings(
-        modulus(rows @ x) + by_left * most,
-        norm(rows) + by_left,
-        norm(ratios @ x) + by_inverse * most,
-        norm(ratios) + by_inverse,
-    )
+    right, whole = norm(columns) + by_inverse * most, norm(ratios) + by_inverse
+    crossed = jnp.outer(norm(rows), by_inverse)
+    pairs = modulus(times(rows[:, None], columns)) + jnp.outer(by_left, right) + crossed * most
+    deeper = jnp.sqrt(squared(rows @ ratios).sum(axis=-1)).T + jnp.outer(by_left, whole) + crossed
+    return Couplings(modulus(times(rows, x)) + by_left * most, right, whole, pairs, deeper)
 
 
 def schur_bounds(
@@ -202,11 +202,11 @@ def schur_bounds(
 
     They are what Lemma 2.2 needs, and infinite unless the lifted matrix stays regular.
     """
-    direct, left, right, whole = couplings
-    room = jnp.maximum(1 - (far.speed * reach + far.play) @ whole - noise, 0.0)
-    left_speed, right_speed = far.speed @ left, far.speed @ right
-    left_play, right_play = far.play @ left, far.play @ right
-    second = left_play * right_play / room
-    mixed = (left_speed * right_play + left_play * right_speed) * reach / room
-    curvature = far.bend @ direct + 2 * left_speed * right_speed / room
-    return curvature, near.play @ direct + second, far.play @ direct + second + mixed
+    direct, right, whole, pairs, deeper = couplings
+    most = far.speed * reach + far.play
+    room = jnp.maximum(1 - times(most, whole) - noise, 0.0)
+    form = pairs + deeper * (times(most, right) / room)
+    speeds, plays = times(form + form.T, far.speed), times(form, far.play)
+    second, mixed = times(plays, far.play), times(speeds, far.play) * reach
+    curvature = times(far.bend, direct) + times(speeds, far.speed)
+    return curvature, times(near.play, direct) + second, times(far.play, direct) + second + mixed

@@ -16,7 +16,7 @@ from tdsjax.numerics.errors import UNDECIDED
 
 Axes = dict[str, np.ndarray]
 
-FEWEST_TILED = 2**13
+FEWEST_TILED = 2**12
 """Fewer nodes are solved one by one sooner than the tiles' kernels compile."""
 
 _AGREEMENT = 1e-8  # of a raw estimate with the certified root, relative to the root

@@ -26,3 +26,8 @@ def norms_of(values: jax.Array, is_matrix: bool) -> jax.Array:
 def squared(values: jax.Array) -> jax.Array:
     """The square of each modulus."""
     return values.real**2 + values.imag**2
+
+
+def times(rows: jax.Array, vector: jax.Array) -> jax.Array:
+    """rows @ vector. Under ``vmap`` XLA:CPU fuses this, and would call a routine for each lane."""
+    return (rows * vector).sum(axis=-1)

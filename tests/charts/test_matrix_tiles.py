@@ -25,7 +25,7 @@ STATES = {
     "defective": (np.eye(N, k=-1) - np.eye(N), -np.eye(N, k=N - 1)),
     "stiff": (np.diag(-np.geomspace(0.5, 1e4, N)), -np.ones((N, N)) / 2),
     "dense": tuple(
-        np.random.default_rng(1).normal(size=(2, N, N)) / 2 - [[[0]], [[0.1]]] * np.eye(N)
+        np.random.default_rng(1).normal(size=(2, N, N)) / 2 - np.multiply.outer([0, 0.1], np.eye(N))
     ),
 }
 
@@ -35,12 +35,17 @@ def plant_of(A, B):
 
 
 @pytest.fixture
-def tiles_alone(monkeypatch):
-    monkeypatch.delattr(Nodes, "_run")
+def mostly_by_tiles(monkeypatch):
+    def rightmost(self, nodes, guesses):
+        assert len(nodes) < 0.05 * np.prod(self.shape)  # those near a double root
+        return alone(self, nodes, guesses)
+
+    alone = Nodes.rightmost
+    monkeypatch.setattr(Nodes, "rightmost", rightmost)
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_against_collocation(name, tiles_alone):
+def test_against_collocation(name, mostly_by_tiles):
     A, B = STATES[name]
     plant = plant_of(A, B)
     chart, counts = tds.chart(plant, GRID), tds.chart(plant, GRID, quantity="count")
@@ -52,7 +57,7 @@ def test_against_collocation(name, tiles_alone):
         assert counts.unstable[i, j] == (roots.real > 0).sum()
 
 
-def test_every_node_in_mixed_units(tiles_alone):
+def test_every_node_in_mixed_units(mostly_by_tiles):
     a, b = np.linspace(0.1, 2, N), np.array([1, -0.5, 2, 3, -2, 2.5])
     plant = plant_of(*(-BASIS * x @ np.linalg.inv(BASIS) for x in (a, b)))
     k, tau = (x[..., None, None] for x in np.meshgrid(*GRID.values(), indexing="ij"))
@@ -74,3 +79,33 @@ def test_any_writing_separates_into_the_same_function():
     form = form_of(separated(plant, axes).at(p=0.7, q=1.1))
     assert isinstance(form, Separated) and len(form.gains) < 12
     np.testing.assert_allclose(kind_of(form).value(form.rows, 1 + 2j), function(1 + 2j, 0.7, 1.1))
+
+
+def test_a_complex_neutral_matrix_whose_lead_varies(mostly_by_tiles):
+    A, B = STATES["dense"]
+    A, mass = A + 0.3j * B.T - 0.5 * np.eye(N), np.diag(np.linspace(0, 0.5, N))
+
+    def coefs(k):
+        return [[-A, np.eye(N) + k * mass], [-k * B, 0.05 * B]]
+
+    def function(s, k, tau):
+        plain, delayed = (row[0] + s * row[1] for row in coefs(k))
+        return plain + delayed * jnp.exp(-s * tau)
+
+    grid = {"k": np.linspace(-0.6, 0.6, 41), "tau": np.linspace(0.2, 1, 40)}
+    chart = tds.chart(tds.system(function), grid)
+    for i, j in [(20, 7), (0, 39), (40, 0), (31, 22)]:
+        root = collocation_roots(coefs(grid["k"][i]), [0, grid["tau"][j]], 20)[0]
+        assert chart.abscissa[i, j] + 1j * chart.frequency[i, j] == pytest.approx(root, abs=1e-9)
+
+
+def test_a_node_is_solved_as_it_was_written():
+    """Separated, (k - c)^2 is a sum that cancels to the wrong sign."""
+    rates = jnp.arange(1.0, N + 1)
+
+    def function(s, k):
+        gap = k * np.eye(N)[0] - 10000.1 * np.eye(N)[0]
+        return jnp.diag(s + gap * gap + rates * (rates > 1) * (1 + 0.1 * jnp.exp(-s)))
+
+    chart = tds.chart(tds.system(function), {"k": [10000.1 + 4e-5]})
+    assert chart.abscissa[0] == pytest.approx(-1.6e-9, rel=1e-3)

@@ -20,7 +20,7 @@ from tdsjax.bounds.matrices import (
     stretched_norms,
 )
 from tdsjax.numerics.elementary import modulus
-from tdsjax.numerics.linear import combined
+from tdsjax.numerics.linear import combined, times
 from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.march import Segment, Step, march
@@ -108,7 +108,7 @@ def _predicted(blocks: Blocks, sample: _Sample, z: jax.Array) -> jax.Array:
     """The imaginary part of the trace of E(z)."""
     logs = blocks.sizes(sample.point).log
     there, here = jax.vmap(lambda x: blocks.factors(x, logs)[0])(jnp.stack([z, sample.point]))
-    return (sample.traces @ (there - here)[1:]).imag
+    return times(sample.traces, (there - here)[1:]).imag
 
 
 def _sample_at(blocks: Blocks, s: jax.Array, direction: jax.Array, tile: Tile | None) -> _Sample:
@@ -131,7 +131,7 @@ def _sample_at(blocks: Blocks, s: jax.Array, direction: jax.Array, tile: Tile | 
     norms = stretched_norms(
         jnp.concatenate([ratios, ratio[None]]),
         inverse.equilibrated,
-        jnp.vstack([shares, speeds @ shares]),
+        jnp.vstack([shares, times(shares.T, speeds)]),
         jnp.append(speeds if tile is None else speeds * modulus(step) + tile.plays(near)[1:], 0),
     )
     norms, slope = norms[:-1], norms[-1]
@@ -141,20 +141,22 @@ def _sample_at(blocks: Blocks, s: jax.Array, direction: jax.Array, tile: Tile | 
         insides = jnp.minimum(s.imag - tile.enter, tile.leave - s.imag)
         # Both short of their limits, so that the steps do not shrink for ever.
         is_deep = (insides > 0.02 * (tile.leave - tile.enter)).any()
-        is_blocked |= ~is_deep & ~is_predicted(1.1 * norms @ tile.plays(near)[1:])
+        is_blocked |= ~is_deep & ~is_predicted(1.1 * times(norms, tile.plays(near)[1:]))
 
     def passed(length: jax.Array) -> jax.Array:
         most, rates = blocks.sizes(s, length * direction)
         growth = jnp.exp(most - logs)[rows]
         change = block_change(norms * gains, slope, powers, near, length, growth, rates[rows])
         if tile is not None:
-            change += jnp.where(length <= insides.max(), 0.0, norms @ tile.plays(near + length)[1:])
+            change += jnp.where(
+                length <= insides.max(), 0.0, times(norms, tile.plays(near + length)[1:])
+            )
         return jnp.where(is_predicted(change), length, 0)
 
     # The longest step that passes, on a coarse geometric ladder and then on a fine one.
-    rate = norms @ speeds + rates.max() + 1e-150
+    rate = times(norms, speeds) + rates.max() + 1e-150
     rate += jnp.max(jnp.where(powers > 0, (norms * gains) ** (1 / np.maximum(powers, 1)), 0))
     coarse = jax.vmap(passed)(4.0 ** np.arange(-8, 24) / rate).max()
-    reach = jax.vmap(passed)(coarse * 4.0 ** (np.arange(32) / 32)).max()
+    reach = jax.vmap(passed)(coarse * 4.0 ** (np.arange(16) / 16)).max()
     traces, doubt = jnp.trace(ratios, axis1=1, axis2=2), jnp.abs(step) * rates.max() + turn
     return _Sample(s, inverse.angle, traces, reach, is_blocked, step, doubt)

@@ -11,7 +11,7 @@ from tdsjax.bounds.kernels import Size
 from tdsjax.bounds.matrices import row_errors, value_errors
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import TINY, cexp
-from tdsjax.numerics.linear import combined, squared
+from tdsjax.numerics.linear import combined, squared, times
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import monomials
 from tdsjax.spectrum.evaluators.weights import Weight, has_kernels
@@ -146,8 +146,8 @@ def nearest_root_step(
     Unlike Newton's step on the determinant it ignores the other roots, and converges quadratically
     to a semisimple multiple root. Also returns the vector and the sine of its last turn.
     """
-    vector = lax.fori_loop(0, iterations, lambda _, vector: unit(ratio @ vector), vector)
-    image = ratio @ vector
-    quotient, size = jnp.vdot(vector, image), jnp.sqrt(squared(image).sum())
+    vector = lax.fori_loop(0, iterations, lambda _, vector: unit(times(ratio, vector)), vector)
+    image = times(ratio, vector)
+    quotient, size = times(vector.conj(), image), jnp.sqrt(squared(image).sum())
     turn = jnp.sqrt(jnp.abs(1 - squared(quotient / size)))
     return -jnp.exp(-1j * jnp.angle(quotient)) / size, vector, turn

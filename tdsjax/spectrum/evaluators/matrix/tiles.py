@@ -29,7 +29,7 @@ from tdsjax.bounds.sums import BEYOND, cauchy_radius, root_count
 from tdsjax.bounds.tiles import SETTLED, Disc, DiscBounds, rouche_disc
 from tdsjax.model.forms import QuasiPolynomial, Separated
 from tdsjax.numerics.elementary import TINY, modulus
-from tdsjax.numerics.linear import combined, squared
+from tdsjax.numerics.linear import combined, squared, times
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import monomials
 from tdsjax.spectrum.evaluators.cells import TileCount
@@ -40,12 +40,14 @@ from tdsjax.spectrum.evaluators.matrix.coordinates import sharpened
 from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
-_MAX_ITERATIONS = 12
+_MAX_ITERATIONS = 9
 _MAX_NODE_ITERATIONS = 40
 _MAX_SAMPLES = 2000  # a tile that needs more is quicker to split
 _QUADRATIC = 0.1 * SETTLED  # the share of the disc below which a Newton step leaves as little
-_WIDEST_DISC = 0.6  # over the longest delay; beyond it the bounds on the exponentials grow fast
-_SHARE_OF_REST = 0.5  # of the way to where the lifted matrix may be singular
+_WIDEST_DISC = 0.8  # over the longest delay; beyond it the bounds on the exponentials grow fast
+_REACHES = np.array(
+    [0.75, 0.6, 0.45, 0.3, 0.15]
+)  # of the way to where the lifted matrix may be singular
 _TURNING = 1e-8  # of a unit vector: times the contraction, it is the error in units of the gap
 _BESIDE = 1e-3 * (1 + 1j)  # of the disc: where a leaf's matrix is inverted
 
@@ -94,10 +96,12 @@ class MatrixTiles(TileEvaluator):
             v, u = unit(last.right), unit(last.left.conj())
             lift = jnp.sqrt(squared(value).sum() / size) + TINY
             inverse = blocks.invert(s, lift * jnp.outer(u, v.conj()))
-            x, y = lift * (inverse.matrix @ u), v.conj() @ inverse.matrix
-            overlap, moving = v.conj() @ x, slope @ x
+            matrix = inverse.matrix
+            x, y = lift * times(matrix, u), times(matrix.T, v.conj())
+            overlap, moving = times(v.conj(), x), times(slope, x)
             # Of g'', the part that is large near another root, where Newton's step would wander.
-            sizes = y @ value @ x, y @ moving, -2 * (y @ slope) @ (inverse.matrix @ moving)
+            bend = -2 * times(times(slope.T, y), times(matrix, moving))
+            sizes = times(y, times(value, x)), times(y, moving), bend
             step = parabola_step(*map(Pair.of, sizes)).joined()
             nearness = jnp.sqrt(squared(inverse.matrix).sum()) * lift * modulus(sizes[1])
             is_settled = modulus(step) * (nearness + blocks.delays.max()) <= 0.1 * _QUADRATIC
@@ -128,16 +132,21 @@ class MatrixTiles(TileEvaluator):
             plays = self.plays(spread, jnp.abs(s.real) + radius, near + radius, True) * growth
             return BlockChanges(jnp.abs(blocks.gains) * speed, jnp.abs(blocks.gains) * bend, plays)
 
-        own = within(zero)
-        room = _SHARE_OF_REST * jnp.maximum(1 - own.play @ couplings.whole, 0.1)
-        reach = jnp.minimum(room / (own.speed @ couplings.whole + TINY), _WIDEST_DISC / rates.max())
-        slack = 2 * (modulus(y) @ null.errors) * modulus(x).max()  # the centre's and a member's
-        curvature, *changes = schur_bounds(couplings, own, within(reach), reach, null.noise)
-        at_root, at_reach = (DiscBounds(slack, change, zero) for change in changes)
-        sizes = modulus(value / null.overlap), modulus(slope), curvature
+        own, sizes = within(zero), (modulus(value / null.overlap), modulus(slope))
+        slack = 2 * times(modulus(y), null.errors) * modulus(x).max()  # the centre's and a member's
         found = Pair.of(jnp.where(is_settled, root, jnp.nan))
-        # Lemma 2.2 expects a cubic iteration, so this one's step must be that much smaller.
-        disc = rouche_disc(found, step * SETTLED / _QUADRATIC, sizes, at_root, at_reach, reach)
+
+        def disc_within(reach: jax.Array) -> Disc:
+            curvature, *changes = schur_bounds(couplings, own, within(reach), reach, null.noise)
+            at_root, at_reach = (DiscBounds(slack, change, zero) for change in changes)
+            # Lemma 2.2 expects a cubic iteration, so this one's step must be that much smaller.
+            last = step * SETTLED / _QUADRATIC
+            return rouche_disc(found, last, (*sizes, curvature), at_root, at_reach, reach)
+
+        farthest = (1 - own.play @ couplings.whole) / (own.speed @ couplings.whole + TINY)
+        farthest = jnp.minimum(jnp.maximum(farthest, TINY), _WIDEST_DISC / rates.max())
+        discs = jax.vmap(disc_within)(_REACHES * farthest)
+        disc = jax.tree.map(lambda x: x[jnp.argmax(discs.outer)], discs)
         estimate = (slack + own.play @ couplings.direct) / modulus(slope)
         return disc._replace(inner=jnp.where(disc.outer > 0, disc.inner, estimate))
 
