@@ -192,6 +192,7 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
         is_on_axis = jnp.abs(root.imag) <= 1e-13 * jnp.abs(root.real)
         root = lax.complex(root.real, jnp.where(is_on_axis, 0.0, jnp.abs(root.imag)))
     is_bound = ~has_chain & (floor > -jnp.inf) & (root.real <= floor)  # a singularity, not a root
+    is_bound &= end.finished | (end.rounds >= MAX_ROUNDS)  # and not a search that was cut short
     causes = {
         Status.INVALID: ~valid,
         Status.BLURRED: is_blurred | (blur > _SHARP_GAP),
