@@ -4,6 +4,8 @@ A value is a scalar or a square matrix. The size of a matrix is its spectral nor
 value is its least singular value.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +15,14 @@ from jax import lax
 
 from tdsjax.numerics.elementary import EPSILON, cexp, modulus
 from tdsjax.numerics.linear import combined
-from tdsjax.numerics.polynomials import horner
+from tdsjax.numerics.polynomials import Polynomial, add, horner, multiply, scaled, shifted
 
 _ROUNDING = 16 * EPSILON  # of a term: its exponential, a product, its share of a sum and of an SVD
 _SOLVED = 1e-14  # the logarithm of a sum that is 1 but for rounding
 _MAX_ITERATIONS = 60  # far more than a monotone Newton iteration needs
 _DOMINANCE = 0.99  # room for the rounding of phases up to 1e6 turns
 _ARCCOS = 0.3  # acos(1 - d) <= sqrt(2 d) (1 + 0.3 d) for 0 <= d <= 2
+_OF_GAP = 1e-13  # covers _SOLVED, and the rounding of products of shifted polynomials
 _TINY = 1e-150  # keeps 0 / 0 out of a direction
 
 
@@ -202,6 +205,109 @@ def leap(terms: Any, shares: Any, sigma: Any, omega: Any, reach: Any, hops: int)
         place -= jnp.floor(place)
         length += jnp.where(place > width, (1 - place) * period, 0)  # on to its next window
     return jnp.where(lowest > 0, length, 0)
+
+
+class Line(NamedTuple):
+    """The vertical lines of the members of a tile."""
+
+    sigma: Any  # the centre's
+    play: Any  # the others are this near to it
+    above: Any  # if positive, each is this far right of its member's chain
+
+
+class VariedRow(NamedTuple):
+    """The rows p(s) exp(-s h) whose real coefficients and delay are within a play of these."""
+
+    coefs: Polynomial
+    play: Polynomial
+    delay: Any
+    delay_play: Any
+
+
+def chain_range(plain: VariedRow, rows: Sequence[VariedRow]) -> tuple[jax.Array, ...]:
+    """Lemma 6.9. The centre's line of Lemma 6.2, and the least and greatest of any member."""
+
+    def line(heavier: Any, longer: Any) -> jax.Array:
+        lead = jnp.maximum(jnp.abs(plain.coefs[-1]) - heavier * plain.play[-1], 0.0)
+        sizes = [jnp.maximum(jnp.abs(x.coefs[-1]) + heavier * x.play[-1], 0.0) for x in rows]
+        delays = [x.delay + longer * x.delay_play for x in rows]
+        found = independent_line(jnp.stack(sizes) / lead, jnp.stack(delays))
+        return jnp.where(lead > 0, found, jnp.inf)
+
+    lines = jax.vmap(line)(np.array([0.0, -1, -1, 1, 1]), np.array([0.0, -1, 1, -1, 1]))
+    return lines[0], lines[1:3].min(), lines[3:].max()
+
+
+def plain_excess(
+    plain: VariedRow, rows: Sequence[VariedRow], errors: Polynomial, line: Line
+) -> Polynomial:
+    """Lemma 6.10. Where this is positive at omega >= 0, each member has |p| > |f - p| on its line.
+
+    ``errors`` bounds the rounding that the coefficients came with. All rows are equally long.
+    """
+    low, high, far = line.sigma - line.play, line.sigma + line.play, jnp.abs(line.sigma) + line.play
+    least, most = (jnp.abs(plain.coefs[-1]) + sign * plain.play[-1] for sign in (-1, 1))
+    rest, total, used = errors, jnp.zeros(()), jnp.zeros(())
+    leading: list[_Leading] = []
+    for row in rows:
+        heaviest = jnp.exp(jnp.abs(low) * row.delay_play - low * row.delay)
+        lightest = jnp.exp(-jnp.abs(high) * row.delay_play - high * row.delay)
+        sizes = scaled(add(list(map(jnp.abs, row.coefs)), row.play), heaviest)
+        lead = jnp.abs(row.coefs[-1]) - row.play[-1]
+        leads = lead > row.play[-1]  # otherwise the ratios of its coefficients say little
+        gain = jnp.where(leads, lead * lightest / most, 0.0)
+        total += jnp.where(leads, sizes[-1] / least, 0.0)
+        used += gain * jnp.expm1(line.above * (row.delay - row.delay_play))
+        rest = add(rest, scaled(sizes, jnp.where(leads, 0.0, 1.0)))
+        size, _, square = _monic_on_line(row, line)
+        size = [jnp.where(leads, x, 0.0) for x in size]
+        leading.append(_Leading(gain, size, [jnp.where(leads, x, -jnp.inf) for x in square]))
+    total = jnp.where(line.above > 0, jnp.minimum(total, 1 - used), total) * (1 + _OF_GAP)
+
+    def mean(squares: Sequence[jax.Array]) -> jax.Array:
+        """The greatest mean that weights of at least gain / total allow, times total squared."""
+        top = reduce(jnp.maximum, squares)
+        pairs = zip(leading, squares, strict=True)
+        short = sum(jnp.where(x.gain > 0, x.gain * (top - square), 0.0) for x, square in pairs)
+        return jnp.where(total > 0, total * (total * top - short), 0.0)
+
+    means = map(mean, zip(*(x.square for x in leading), strict=True))
+    even = [own - other for own, other in zip(_monic_on_line(plain, line)[1], means, strict=True)]
+    size = [total * reduce(jnp.maximum, x) for x in zip(*(x.size for x in leading), strict=True)]
+    rest = scaled(shifted(rest, far), (1 + _OF_GAP) / least)
+    lost = multiply(add(scaled(size, 2.0), rest), rest)
+    excess = [(0.0 if k % 2 else even[k // 2]) - x for k, x in enumerate(lost)]
+    return [jnp.where(least > 0, x, -1.0) for x in excess]
+
+
+def is_positive_beyond(coefs: Polynomial, start: Any) -> jax.Array:
+    """Lemma 6.10. Whether Newton's rule shows a polynomial to be positive from ``start`` on."""
+    return reduce(jnp.logical_and, (x > 0 for x in shifted(coefs, start)))
+
+
+class _Leading(NamedTuple):
+    gain: jax.Array  # the least modulus of a row's leading term, over the plain one's
+    size: Polynomial
+    square: Polynomial
+
+
+def _monic_on_line(row: VariedRow, line: Line) -> tuple[Polynomial, Polynomial, Polynomial]:
+    """Bounds of |p / lead| above, in omega; and of its square below and above, in omega^2."""
+    lead, degree = row.coefs[-1], len(row.coefs) - 1
+    monic = [x / lead for x in row.coefs[:-1]]
+    sizes, least = list(map(jnp.abs, monic)), jnp.abs(lead) - row.play[-1]
+    most = [x + (by + x * row.play[-1]) / least for x, by in zip(sizes, row.play, strict=False)]
+    centre, near = shifted([*monic, 1.0], line.sigma), shifted([*sizes, 1.0], jnp.abs(line.sigma))
+    far = shifted([*most, 1.0], jnp.abs(line.sigma) + line.play)
+    size = [jnp.abs(x) + (1 + _OF_GAP) * y - z for x, y, z in zip(centre, far, near, strict=True)]
+    below, above = [], []
+    for m in range(degree + 1):
+        pairs = [(k, 2 * m - k) for k in range(degree + 1) if 0 <= 2 * m - k <= degree]
+        middle = sum((-1) ** (m + k) * centre[k] * centre[j] for k, j in pairs)
+        radius = sum(size[k] * size[j] - jnp.abs(centre[k] * centre[j]) for k, j in pairs)
+        below.append(middle - radius)
+        above.append(middle + radius)
+    return size, below, above
 
 
 def _taylor(series: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

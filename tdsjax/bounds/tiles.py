@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.bounds.sums import BEYOND
-from tdsjax.numerics.polynomials import Polynomial, add, scaled
+from tdsjax.numerics.polynomials import Polynomial, add, multiply, scaled, shifted
 
 SETTLED = 1e-4
 """A cubic iteration has converged once its step is this share of the disc's outer radius."""
@@ -34,6 +34,23 @@ def row_variation(
     weight = jnp.exp(jnp.abs(sigma) * delay_play - sigma * delay)
     sizes, play = scaled(sizes, weight), scaled(play, weight)
     return Variation(add(play, [0.0, *scaled(sizes, delay_play)]), add(sizes, play))
+
+
+def weighted_variation(
+    sizes: Polynomial, play: Polynomial, weight: Any, drift: Polynomial
+) -> Variation:
+    """Lemma 2.1. The same for a row p(s) g(s), if |g| <= weight and g varies by weight * drift."""
+    sizes, play = scaled(sizes, weight), scaled(play, weight)
+    return Variation(add(play, multiply(drift, sizes)), add(sizes, play))
+
+
+def translated(variation: Variation, plain: Polynomial, slope: Polynomial, play: Any) -> Variation:
+    """Lemma 2.4. The variation if each member is also moved sideways, by at most ``play``.
+
+    ``plain`` and ``slope`` bound the derivatives of the centre's plain polynomial and of its f.
+    """
+    moved = zip(variation, (slope, plain), strict=True)
+    return Variation(*(shifted(add(own, scaled(rate, play)), play) for own, rate in moved))
 
 
 class Disc(NamedTuple):
@@ -79,11 +96,12 @@ def rouche_disc(
     )
 
 
-def chords(discs: Disc, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def chords(discs: Disc, sigma: np.ndarray, play: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Lemma 2.3. The frequencies at which the line Re s = sigma enters and leaves each disc.
 
-    Between them the only root of any member is the one in the disc.
+    Between them the only root of any member is the one in the disc. With a ``play``, that holds for
+    each line so near.
     """
-    square = np.nan_to_num(discs.outer**2 - (discs.root.real - sigma) ** 2)
+    square = np.nan_to_num(discs.outer**2 - (np.abs(discs.root.real - sigma) + play) ** 2)
     half, middle = np.sqrt(np.maximum(square, 0.0)), np.nan_to_num(discs.root.imag)
     return middle - half, middle + half

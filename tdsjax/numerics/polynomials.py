@@ -40,6 +40,15 @@ def power(base: Polynomial, exponent: int) -> Polynomial:
     return reduce(multiply, [base] * exponent) if exponent else [1]
 
 
+def shifted(coefs: Polynomial, offset: Any) -> list[Any]:
+    """The polynomial q with q(x) = p(x + offset)."""
+    found = list(coefs)
+    for start in range(len(found) - 1):
+        for k in reversed(range(start, len(found) - 1)):
+            found[k] = found[k] + found[k + 1] * offset
+    return found
+
+
 def along_exponential(coefs: Polynomial, rate: Any) -> list[Any]:
     """The polynomial q with (p(s) exp(rate s))' = q(s) exp(rate s)."""
     return add(scaled(coefs, rate), derivative(coefs))

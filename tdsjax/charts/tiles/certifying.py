@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdsjax.bounds.tiles import Disc, chords
+from tdsjax.charts.tiles.chains import plan_beside, without_idle
+from tdsjax.charts.tiles.compiled import Plan
 from tdsjax.charts.tiles.following import copies, follow
 from tdsjax.charts.tiles.pyramid import Tiles, joined, select
 
@@ -19,6 +21,7 @@ class Certified(NamedTuple):
     tiles: Tiles
     discs: Disc  # (SLOTS, tiles)
     others: np.ndarray  # the number of roots that stay right of the line outside the discs
+    needed: np.ndarray  # see `Plan`
 
 
 def certify(
@@ -32,18 +35,25 @@ def certify(
     sure, unsettled = [], []
     for attempts_left in reversed(range(_ATTEMPTS)):
         sigma = np.zeros(len(tiles)) if counting else _line_below(discs)
-        is_ready = _is_ready(discs, sigma, counting)
+        plan = Plan.along(sigma)
+        if tiles.compiled.has_chains and len(tiles):
+            plan = plan_beside(tiles, discs, sigma, counting)
+            discs = without_idle(discs, plan)
+        is_ready = _is_ready(discs, plan, counting)
         unsettled.append(select((tiles, discs), ~is_ready))
         if not is_ready.any():
             break
-        tiles, discs, sigma = select((tiles, discs, sigma), is_ready)
-        count, *band = tiles.compiled.counts(*tiles.hull(), sigma, chords(discs, sigma))
+        tiles, discs, plan = select((tiles, discs, plan), is_ready)
+        (sigma, play, _), needed = plan.line, plan.needed
+        count, *band = tiles.compiled.counts(*tiles.hull(), plan, chords(discs, sigma, play))
 
         holds, offset = discs.outer > 0, discs.root.real - sigma
         others = count - (copies(tiles, discs.root) * (holds & (offset > 0))).sum(axis=0)
-        is_sure = others >= 0 if counting else others == 0
+        is_sure = others >= 0 if counting else (others == 0) & (needed < np.inf)
         is_sure &= ~(holds & (np.abs(offset) <= discs.error)).any(axis=0)
-        sure.append(select(Certified(tiles, discs, others), is_sure))
+        matters = offset + discs.inner + discs.error >= -play
+        kept = discs._replace(outer=np.where(matters, discs.outer, 0.0))
+        sure.append(select(Certified(tiles, kept, others, needed), is_sure))
         if is_sure.all():
             break
 
@@ -66,11 +76,13 @@ def _line_below(discs: Disc) -> np.ndarray:
     return least[best] - np.maximum(gap, 2 * discs.error[best])
 
 
-def _is_ready(discs: Disc, sigma: np.ndarray, counting: bool) -> np.ndarray:
+def _is_ready(discs: Disc, plan: Plan, counting: bool) -> np.ndarray:
     """Whether a march can succeed: each root that may reach the line has a disc."""
-    distance = sigma - discs.root.real
-    reaches = (np.abs(distance) if counting else distance) < discs.inner
-    return np.isfinite(sigma) & ~(reaches & (discs.outer == 0)).any(axis=0) & ~reaches[-1]
+    line = plan.line
+    distance = line.sigma - discs.root.real
+    reaches = (np.abs(distance) if counting else distance) < discs.inner + line.play
+    reaches &= discs.root.imag <= plan.height
+    return np.isfinite(line.sigma) & ~(reaches & (discs.outer == 0)).any(axis=0) & ~reaches[-1]
 
 
 def _comb(tiles: Tiles, sigma: np.ndarray, low: Any, high: Any, guesses: Any) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tdsjax.charts.tiles.certifying import certify
+from tdsjax.charts.tiles.chains import floors_at_nodes, within_reach
 from tdsjax.charts.tiles.compiled import Compiled
 from tdsjax.charts.tiles.finish import Finisher
 from tdsjax.charts.tiles.following import bequest, follow
@@ -20,8 +21,10 @@ def certified_tiles(tables: Tables, *, counting: bool) -> Finisher:
     The result gives the count, or else the rightmost root, at each node.
     """
     compiled = Compiled(tables)
+    if floors := floors_at_nodes(compiled, tables.shape) if compiled.has_chains else None:
+        tables = within_reach(tables, floors, counting)
     pyramid = Pyramid(compiled, tables, sensitivities(compiled))
-    finisher = Finisher(pyramid, counting)
+    finisher = Finisher(pyramid, counting, floors)
     # Seed: guess the roots of the largest tiles.
     pending = [seed(pyramid, counting)]
     while pending:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.bounds.neutral import Line
 from tdsjax.bounds.tiles import Disc
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.batching import concurrently, devices, run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.linear import squared
 from tdsjax.numerics.pairs import Pair
-from tdsjax.spectrum.evaluators.cells import TileCount
+from tdsjax.spectrum.evaluators.cells import Chains, Floor, TileCount
 from tdsjax.spectrum.evaluators.registry import kind_of
 
 SLOTS = 8
@@ -34,6 +35,19 @@ class Numbers(NamedTuple):
     places: Any
 
 
+class Plan(NamedTuple):
+    """Where to count in each tile."""
+
+    line: Line  # NaN if nowhere
+    height: np.ndarray  # no root above this frequency can cross it
+    needed: np.ndarray  # it vouches only for an abscissa that is this far right of the floor
+
+    @staticmethod
+    def along(sigma: np.ndarray) -> "Plan":
+        zero = np.zeros(len(sigma))
+        return Plan(Line(sigma, zero, zero), zero + np.inf, zero)
+
+
 class Compiled:
     """The evaluator's methods for tiles, over lanes that hold only the numbers that vary."""
 
@@ -47,6 +61,7 @@ class Compiled:
             kind_of(fixed),
             fixed.is_real,
         )
+        self.has_chains = self.kind.follows_chains(fixed)
         if fixed.shared:
             ends = np.array([[np.median(x[..., ::16]), x.min(), x.max()] for x in self.varying])
             self.numbers = Numbers(fixed := self.kind.for_chart(fixed, self.forms(ends)), places)
@@ -78,9 +93,21 @@ class Compiled:
         batch = self._batch(4096, 2.5, 32)
         return run_batches(_discs, (centre, spread, guesses), self._on_device, batch=batch)
 
-    def counts(self, centre: np.ndarray, spread: np.ndarray, sigma: Any, chords: Any) -> TileCount:
+    def counts(self, centre: np.ndarray, spread: np.ndarray, plan: Plan, chords: Any) -> TileCount:
         batch = self._batch(256, 1.5, 64)
-        return run_batches(_counts, (centre, spread, sigma, chords), self._on_device, batch=batch)
+        return run_batches(_counts, (centre, spread, plan, chords), self._on_device, batch=batch)
+
+    def chains(self, centre: np.ndarray, spread: np.ndarray) -> Chains:
+        return run_batches(
+            _chains, (centre, spread), self._on_device, batch=self._batch(1024, 0, 64)
+        )
+
+    def heights(self, centre: np.ndarray, spread: np.ndarray, line: Line) -> np.ndarray:
+        lanes = centre, spread, line
+        return run_batches(_heights, lanes, self._on_device, batch=self._batch(1024, 0, 64))
+
+    def floors(self, values: np.ndarray) -> Floor:
+        return run_batches(_floors, values, self._on_device, batch=self._batch(2**14, 0, 8))
 
     def steps(self, lanes: tuple, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
         batch = self._batch(2048, 2, 256)
@@ -91,13 +118,22 @@ class Compiled:
         at_nodes = np.zeros((1, 4**LEAF))
         calls: list[Callable[[], object]] = [
             partial(self.discs, values, values, nowhere + 0j),
-            partial(self.counts, values, values, nowhere, (np.zeros((SLOTS, 1)),) * 2),
+            partial(
+                self.counts,
+                values,
+                values,
+                plan := Plan.along(nowhere),
+                (np.zeros((SLOTS, 1)),) * 2,
+            ),
             partial(
                 self.steps,
                 ((at_nodes,) * len(values), at_nodes + 0j, Disc(nowhere + 0j, *[nowhere] * 3)),
                 True,
             ),
         ]
+        if self.has_chains:
+            calls += [partial(self.chains, values, values), partial(self.floors, values)]
+            calls.append(partial(self.heights, values, values, plan.line))
         list(concurrently(lambda call: call(), calls))
 
 
@@ -141,8 +177,27 @@ def _discs(lanes: tuple, numbers: Numbers) -> Disc:
 
 @quick_jit
 def _counts(lanes: tuple, numbers: Numbers) -> TileCount:
-    is_real = numbers.fixed.is_real
-    return _over_tiles(numbers, lambda x, *rest: x.count_tile(*rest, is_real), *lanes)
+    def count(own: Any, spread: Any, plan: Plan, chords: Any) -> TileCount:
+        if kind_of(numbers.fixed).follows_chains(numbers.fixed):
+            return own.count_beside_chains(spread, plan.line, plan.height, chords)
+        return own.count_tile(spread, plan.line.sigma, chords, numbers.fixed.is_real)
+
+    return _over_tiles(numbers, count, *lanes)
+
+
+@quick_jit
+def _chains(lanes: tuple, numbers: Numbers) -> Chains:
+    return _over_tiles(numbers, lambda x, spread: x.chains(spread), *lanes)
+
+
+@quick_jit
+def _heights(lanes: tuple, numbers: Numbers) -> jax.Array:
+    return _over_tiles(numbers, lambda x, *rest: x.clear_above(*rest), *lanes)
+
+
+@jax.jit
+def _floors(values: jax.Array, numbers: Numbers) -> Floor:
+    return _over_tiles(numbers, lambda x, _: x.own_floor(), values, values)
 
 
 @jax.jit

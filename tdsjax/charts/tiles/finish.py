@@ -7,10 +7,12 @@ import numpy as np
 
 from tdsjax.bounds.tiles import Disc
 from tdsjax.charts.tiles.certifying import Certified
+from tdsjax.charts.tiles.chains import with_chains, with_infinite
 from tdsjax.charts.tiles.compiled import LEAF
 from tdsjax.charts.tiles.following import copies, discs_from
 from tdsjax.charts.tiles.pyramid import LEVELS, Pyramid, Tiles, joined, select
 from tdsjax.numerics.errors import UNDECIDED
+from tdsjax.spectrum.evaluators.cells import Floor
 
 _MOST_CORRECTIONS = 4
 _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
@@ -31,16 +33,19 @@ class Finisher:
     in a smaller tile, or cannot cross the axis there.
     """
 
-    def __init__(self, pyramid: Pyramid, counting: bool) -> None:
-        self._pyramid, self._counting = pyramid, counting
+    def __init__(self, pyramid: Pyramid, counting: bool, floors: Floor | None) -> None:
+        self._pyramid, self._counting, self._floors = pyramid, counting, floors
         self._waiting: list[list[_Candidates]] = [[] for _ in range(LEVELS)]
         # Over the tiles that hold a node these sum to its count plus one, if it is known.
         self._tallies = [
             np.zeros(pyramid.counts(level).prod(), np.int32) for level in range(LEVELS)
         ]
+        self._needed = [np.zeros(len(x)) for x in self._tallies if floors]
 
     def add(self, certified: list[Certified]) -> None:
-        for tiles, discs, others in certified:
+        for tiles, discs, others, needed in certified:
+            if self._floors:
+                self._needed[tiles.level][tiles.flat()] = needed
             self._tallies[tiles.level][tiles.flat()] += others + 1
             holds = discs.outer > 0
             slot, tile = np.nonzero(holds)
@@ -58,7 +63,8 @@ class Finisher:
             by_leaf[leaves.flat()] += shares.T
         for nodes, discs in self._groups(0):
             self._tallies[0][nodes.flat()] += _shares(nodes, discs.root.real, discs)
-        return np.maximum(self._total() + pyramid.on_grid(by_leaf) - 1, UNDECIDED)
+        counts = np.maximum(self._total(self._tallies) + pyramid.on_grid(by_leaf) - 1, UNDECIDED)
+        return with_infinite(counts, self._floors) if self._floors else counts
 
     @np.errstate(all="ignore")
     def rightmost(self) -> tuple[np.ndarray, float]:
@@ -75,7 +81,9 @@ class Finisher:
         for nodes, discs in self._groups(0):
             roots[tuple(nodes.index)] = np.maximum(roots[tuple(nodes.index)], discs.root)
             error = max(error, _error_near_axis(discs))
-        roots[self._total() <= 0] = np.nan
+        roots[self._total(self._tallies) <= 0] = np.nan
+        if self._floors:
+            roots = with_chains(roots, self._floors, self._total(self._needed))
         return roots, error
 
     def _queue(self, candidates: _Candidates) -> None:
@@ -114,10 +122,10 @@ class Finisher:
         self._tallies[to][select(tiles, ~is_same).flat()] += _LOST
         self._queue(select(_Candidates(tiles, above.slot[parents], discs), is_same))
 
-    def _total(self) -> np.ndarray:
-        total = self._tallies[-1]
+    def _total(self, by_level: list[np.ndarray]) -> np.ndarray:
+        total = by_level[-1]
         for level in reversed(range(1, LEVELS)):
-            total = self._pyramid.pushed_down(level, total) + self._tallies[level - 1]
+            total = self._pyramid.pushed_down(level, total) + by_level[level - 1]
         return total.reshape(self._pyramid.grid)
 
 

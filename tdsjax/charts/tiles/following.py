@@ -6,11 +6,11 @@ from tdsjax.bounds.tiles import Disc
 from tdsjax.charts.tiles.compiled import SLOTS
 from tdsjax.charts.tiles.pyramid import Tiles, select
 
-_EMPTY = Disc(complex("nan"), 0.0, 0.0, 0.0)
+EMPTY = Disc(complex("nan"), 0.0, 0.0, 0.0)
 
 
 def _empty(*shape: int) -> Disc:
-    return Disc(*(np.full(shape, blank) for blank in _EMPTY))
+    return Disc(*(np.full(shape, blank) for blank in EMPTY))
 
 
 def discs_from(tiles: Tiles, guesses: np.ndarray) -> Disc:

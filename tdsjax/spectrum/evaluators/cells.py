@@ -60,6 +60,22 @@ class TileCount(NamedTuple):
     guesses: Any = None  # or, in their place, estimates of such roots
 
 
+class Floor(NamedTuple):
+    """The strong essential abscissa of one function."""
+
+    line: Any
+    tolerance: Any  # a root that is no further right of it may be missed
+
+
+class Chains(NamedTuple):
+    """The floors of the members of a tile."""
+
+    centre: Any
+    low: Any
+    high: Any
+    tolerance: Any  # the least of any member
+
+
 class Crossed(NamedTuple):
     """The first root on the axis along a ray."""
 

@@ -5,6 +5,7 @@ march up a vertical line then shows that, outside those discs, no member has a r
 other root crosses the line anywhere in the tile, and one count holds for all (Lemma 2.3).
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from tdsjax.spectrum.evaluators.march import Sample, follow_argument
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
 if TYPE_CHECKING:
-    from tdsjax.spectrum.evaluators.scalar import ScalarEvaluator
+    from tdsjax.spectrum.evaluators.scalar import Dominance, ScalarEvaluator, TileBounds
 
 _MAX_ITERATIONS = 12  # a guess from a neighbour needs two or three
 _MAX_STEPS = 4096  # a tile that needs more is quicker to split
@@ -43,6 +44,14 @@ class _Band(NamedTuple):
     high: jax.Array
 
 
+class Course(NamedTuple):
+    """What a march up the line of a tile goes by."""
+
+    bounds_at: Callable[[Pair, Any], "TileBounds"]
+    outer: "Dominance"
+    handover: Any = None  # above this frequency p outweighs the rest, and is followed for f
+
+
 def locate(centre: "ScalarEvaluator", spread: Any, guess: Pair) -> Disc:
     """Iterate from a guess to a root of the centre, and put a disc round it."""
     delay = centre.longest_delay()
@@ -60,8 +69,8 @@ def locate(centre: "ScalarEvaluator", spread: Any, guess: Pair) -> Disc:
     step, (_, slope, curvature) = last
 
     def within(radius: jax.Array) -> DiscBounds:
-        sigma, size = root.re - step - radius, abs(root) + step + radius
-        own, change = centre.envelope(sigma), centre.variation(spread, sigma).change
+        own, (change, _) = centre.bounds_around(spread, root, step + radius)
+        size = abs(root) + step + radius
         return DiscBounds(
             2 * horner(own.slack, size), horner(change, size), horner(own.third, size)
         )
@@ -69,7 +78,7 @@ def locate(centre: "ScalarEvaluator", spread: Any, guess: Pair) -> Disc:
     near = within(jnp.zeros(()))
     reach = jnp.minimum(slope / curvature, jnp.sqrt(slope / near.third))
     ample = 1e3 * abs(root) + 10 * near.noise / (EPSILON * slope)  # nothing else limits a linear f
-    reach = jnp.minimum(jnp.minimum(reach, _WIDEST_DISC / delay), ample)
+    reach = jnp.minimum(jnp.minimum(reach, _WIDEST_DISC / centre.rate_at(root)), ample)
     found = choose(is_settled, root, Pair(jnp.nan, jnp.nan))
     disc = rouche_disc(found, step, last.sizes, near, within(reach), reach)
     if not centre.envelope(root.re).inherited:
@@ -87,8 +96,18 @@ def clear_line(
     is_real: bool,
 ) -> TileCount:
     """March up Re s = sigma, with the tile's change as part of the slack outside the chords."""
-    own, (change, beyond_plain) = centre.envelope(sigma), centre.variation(spread, sigma)
-    shared_slack, delayed = add(own.slack, change), add(own.slack, beyond_plain)
+    course = Course(centre.bounds_up(spread, sigma), centre.tile_dominance(spread, sigma))
+    return clear_course(centre, course, sigma, chords, is_real)
+
+
+def clear_course(
+    centre: "ScalarEvaluator",
+    course: Course,
+    sigma: jax.Array,
+    chords: tuple[jax.Array, jax.Array],
+    is_real: bool,
+) -> TileCount:
+    bounds_at, outer, handover = course
     enter, leave = chords
     nearly_leave = leave - 0.01 * (leave - enter)  # so that a step to the end of a chord leaves it
 
@@ -97,19 +116,27 @@ def clear_line(
         for first, nearly, last in zip(enter, nearly_leave, leave, strict=True):
             is_inside = (first <= omega) & (omega < nearly)
             room = jnp.maximum(room, jnp.where(is_inside, last - omega, 0.0))
+        own, (change, beyond_plain) = bounds_at(s, reach)
+        shared_slack, delayed = add(own.slack, change), add(own.slack, beyond_plain)
         slack = choose(room > 0, add(own.slack, scaled(change, 0.0)), shared_slack)
         values, plain = centre.derivatives(s, 1)
         bounds = own._replace(slack=slack, delayed=delayed)
+        may_vanish = horner(delayed, abs(s)) ** 2 >= 0.8 * plain[0].norm2()
+        if handover is not None:
+            is_high, alone = omega >= handover, add(own.slack, scaled(change, 0.0))
+            values, bounds = choose(
+                is_high, (plain, own._replace(slack=alone, delayed=alone)), (values, bounds)
+            )
+            room, may_vanish = jnp.where(is_high, 0.0, room), may_vanish & ~is_high
         value, step, is_lost = half_plane_step(values, plain, bounds, s, _UP, reach)
         step = jnp.where(room > 0, jnp.minimum(step, room), step)
         is_blocked = is_lost & (step < 0.01 * reach)
-        may_vanish = horner(delayed, abs(s)) ** 2 >= 0.8 * plain[0].norm2()
         low = jnp.where(is_blocked | (may_vanish & (omega < band.low)), omega, band.low)
         high = jnp.where(is_blocked | may_vanish, omega, band.high)
         return Sample(value, step, is_blocked), _Band(low, high)
 
-    outer = centre.tile_dominance(spread, sigma)
     height = line_height(outer.radius, sigma)
+    height = height if handover is None else jnp.maximum(height, handover)
     bottom = jnp.zeros(()) if is_real else -height
     first, reach = centre.derivatives(Pair(sigma, bottom), 0)[0][0], centre.first_reach(height)
     line = follow_argument(sample, bottom, height, first, reach, _Band(height, bottom), _MAX_STEPS)

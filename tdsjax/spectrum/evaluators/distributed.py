@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.bounds.sums import BEYOND, Envelope
+from tdsjax.bounds.tiles import Variation, weighted_variation
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import (
@@ -23,9 +24,10 @@ from tdsjax.numerics.polynomials import (
 from tdsjax.spectrum.evaluators.interface import Evaluator, LineCount
 from tdsjax.spectrum.evaluators.march import Argument
 from tdsjax.spectrum.evaluators.radii import least_radius
-from tdsjax.spectrum.evaluators.scalar import UP, Dominance
+from tdsjax.spectrum.evaluators.scalar import UP, Dominance, TileBounds
 from tdsjax.spectrum.evaluators.sums import SumEvaluator, split_rows
 from tdsjax.spectrum.evaluators.weights import (
+    Patch,
     Weight,
     bound_of,
     has_valid_kernels,
@@ -34,6 +36,7 @@ from tdsjax.spectrum.evaluators.weights import (
     rightmost_singularity,
     scaling_at,
     weights_of,
+    with_point_delays,
 )
 from tdsjax.spectrum.neutral.strong import leading_margin, strong_floor
 
@@ -41,27 +44,32 @@ _KERNEL_ROUNDING = 3.0  # a kernel takes some tens of operations where an expone
 _ASIDE = 1e-12  # a line through a pole moves this share of its rate to the right
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DistributedEvaluator(SumEvaluator):
     """A count passes the poles of lags, and adds them back.
 
-    Values are scaled point by point, so the ``shift`` that the base class offers is not used.
+    Values are scaled point by point, in place of any ``shift`` that the base class offers.
     """
 
     weights: tuple[Weight, ...] = ()
-
-    has_tiles = False
 
     @classmethod
     def of(cls, form: QuasiPolynomial) -> Self:
         first, *rows = split_rows(form)
         return cls(form, first, tuple(rows), weights_of(form))
 
+    @classmethod
+    def for_tiles(cls, form: QuasiPolynomial) -> Self:
+        first, *rows = split_rows(form)
+        weights = (Weight(x.delay, k) for x, k in zip(rows, form.kernels[1:], strict=True))
+        return cls(None, first, tuple(rows), tuple(weights))
+
     def longest_delay(self) -> jax.Array:
         return longest_span(self.weights)
 
     def derivatives(self, s: Pair, order: int, shift: Any = None) -> tuple[list[Pair], list[Pair]]:
-        shift = scaling_at(self.weights, s)
+        shift = 0.0 if shift is None else scaling_at(self.weights, s)
         total = plain = self.plain_derivatives(s, 2, shift)
         for row, weight in zip(self.rows, self.weights, strict=True):
             g, dg, ddg = weight.derivatives(s, shift)
@@ -85,6 +93,39 @@ class DistributedEvaluator(SumEvaluator):
 
     def envelope_up(self, sigma: jax.Array, shift: Any) -> Callable[[Pair, Any], Envelope]:
         return lambda s, reach: self.envelope_along(s, UP, reach, shift)
+
+    def variation(self, spread: Self, sigma: jax.Array) -> Variation:
+        return self._bounds_in(spread, Patch.beyond(sigma, 0.0)).variation
+
+    def bounds_around(self, spread: Self, s: Pair, radius: Any) -> TileBounds:
+        return self._bounds_in(spread, Patch.near(s, 0.0, radius))
+
+    def bounds_up(self, spread: Self, sigma: jax.Array) -> Callable[[Pair, Any], TileBounds]:
+        return lambda s, reach: self._bounds_in(spread, Patch.near(s, reach, 0.0))
+
+    def rate_at(self, s: Pair) -> jax.Array:
+        return reduce(jnp.maximum, (g.size_along(s, UP, 0.0).rate for g in self.weights))
+
+    def tile_dominance(self, spread: Self, sigma: jax.Array) -> Dominance:
+        def beyond(radius: Any) -> Dominance:
+            return self.dominance_within(self._bounds_in(spread, Patch.beyond(sigma, radius)))
+
+        radius, _ = least_radius(lambda r: (beyond(r).radius <= r, None))
+        return beyond(radius)._replace(radius=radius)
+
+    def _bounds_in(self, spread: Self, patch: Patch) -> TileBounds:
+        varied = [g.varied(by, patch) for g, by in zip(self.weights, spread.weights, strict=True)]
+        most = [bound_of(x.size) for x in varied]
+        own = self.weighted_envelope(0.0, most, [x.size.rate for x in varied])
+        total = Variation(moduli(spread.plain), moduli(spread.plain))
+        for row, play, weight, x in zip(self.rows, spread.rows, most, varied, strict=True):
+            share = weighted_variation(moduli(row.coefs), moduli(play.coefs), weight, x.drift)
+            total = Variation(*map(add, total, share))
+        return TileBounds(own._replace(slack=scaled(own.slack, _KERNEL_ROUNDING)), total)
+
+    @classmethod
+    def approximant(cls, forms: QuasiPolynomial) -> QuasiPolynomial:
+        return with_point_delays(forms)
 
     def dominance(self, sigma: jax.Array) -> Dominance:
         plain, rows = moduli(self.plain), [moduli(row.coefs) for row in self.rows]
@@ -128,6 +169,8 @@ class DistributedEvaluator(SumEvaluator):
     def _poles_right_of(self, sigma: jax.Array) -> jax.Array:
         """Their orders added up. A pole that happens to cancel thus counts as a root."""
         total, lags = jnp.zeros(()), lags_of(self.weights)
+        if self.form is None:  # poles that meet at the centre of a tile may be apart in a member
+            return sum((jnp.where(-lag.rate > sigma, lag.order, 0.0) for lag in lags), total)
         for index, lag in enumerate(lags):
             orders = (
                 sum(jnp.where(other.rate == lag.rate, other.order, 0.0) for other in lags_of([g]))

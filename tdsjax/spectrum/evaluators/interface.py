@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.bounds.cells import Dual
+from tdsjax.bounds.neutral import Line
 from tdsjax.bounds.tiles import Disc
 from tdsjax.model.forms import Form, QuasiPolynomial
 from tdsjax.numerics.pairs import Pair
 from tdsjax.spectrum.evaluators.cells import (
     CellRadius,
+    Chains,
     Crossed,
+    Floor,
     Periods,
     TaylorModel,
     TileCount,
@@ -66,6 +69,24 @@ class TileEvaluator(ABC):
 
         Here the numbers have a last axis over all the nodes. On the first call ``predicts`` is set.
         """
+
+    # Needed if the evaluator `follows_chains`.
+
+    def own_floor(self) -> Floor:
+        raise NotImplementedError
+
+    def chains(self, spread: Self) -> Chains:
+        raise NotImplementedError
+
+    def clear_above(self, spread: Self, line: Line) -> jax.Array:
+        """A frequency above which no member has a root on its own line; inf if none is known."""
+        raise NotImplementedError
+
+    def count_beside_chains(
+        self, spread: Self, line: Line, height: jax.Array, chords: tuple[jax.Array, jax.Array]
+    ) -> TileCount:
+        """As `count_tile`, for those lines. ``height`` is from `clear_above`."""
+        raise NotImplementedError
 
 
 class Evaluator(ABC):
@@ -191,6 +212,11 @@ class Evaluator(ABC):
     def for_tiles(cls, form: Any) -> TileEvaluator:
         """A pytree of the form's own numbers, at most rearranged. Needed if it `has_tiles`."""
         raise NotImplementedError
+
+    @classmethod
+    def follows_chains(cls, form: Any) -> bool:
+        """Whether tiles may reach a neutral chain. Otherwise they stay well right of it."""
+        return False
 
     @classmethod
     def for_chart(cls, form: Any, samples: Any) -> Form:

@@ -59,6 +59,13 @@ class Dominance(NamedTuple):
     lead: Pair
 
 
+class TileBounds(NamedTuple):
+    """Bounds in some part of the plane."""
+
+    own: Envelope
+    variation: Variation
+
+
 class _Best(NamedTuple):
     s: Pair
     residual: jax.Array  # as a multiple of the rounding error
@@ -106,6 +113,19 @@ class ScalarEvaluator(Evaluator, TileEvaluator):
         """The same for steps up Re s = sigma, as a function of s and the reach."""
         bounds = self.envelope(sigma, shift)
         return lambda s, reach: bounds
+
+    def bounds_around(self, spread: Self, s: Pair, radius: Any) -> TileBounds:
+        """Bounds over a tile, within ``radius`` of s. They must be convex in the radius."""
+        return TileBounds(self.envelope(s.re - radius), self.variation(spread, s.re - radius))
+
+    def bounds_up(self, spread: Self, sigma: jax.Array) -> Callable[[Pair, Any], TileBounds]:
+        """The same for steps up Re s = sigma, as a function of s and the reach."""
+        bounds = TileBounds(self.envelope(sigma), self.variation(spread, sigma))
+        return lambda s, reach: bounds
+
+    def rate_at(self, s: Pair) -> jax.Array:
+        """The bounds round s grow by about this share for each unit of radius."""
+        return self.longest_delay()
 
     def leaps(self, sigma: jax.Array) -> Callable[[jax.Array, jax.Array], Any] | None:
         """Further safe steps up that line, as a function of the frequency and the reach."""
@@ -254,7 +274,12 @@ class ScalarEvaluator(Evaluator, TileEvaluator):
 
     def tile_dominance(self, spread: Self, sigma: jax.Array) -> Dominance:
         """That of every member of a tile, with the centre's lead."""
-        rest = add(self.variation(spread, sigma).beyond_plain, self.envelope(sigma).inherited)
+        return self.dominance_within(
+            TileBounds(self.envelope(sigma), self.variation(spread, sigma))
+        )
+
+    def dominance_within(self, bounds: TileBounds) -> Dominance:
+        rest = add(bounds.variation.beyond_plain, bounds.own.inherited)
         sizes = add(moduli(self.plain), scaled(rest, BEYOND))
         return self.dominance_over(sizes, degree_of(sizes))
 

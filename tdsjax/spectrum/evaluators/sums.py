@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tdsjax.bounds.neutral import Line
 from tdsjax.bounds.sums import Envelope, RowSize, envelope
 from tdsjax.bounds.tiles import Variation, row_variation
 from tdsjax.model.forms import QuasiPolynomial
@@ -24,12 +25,13 @@ from tdsjax.numerics.polynomials import (
     moduli,
     scaled,
 )
-from tdsjax.spectrum.evaluators.cells import Crossed
+from tdsjax.spectrum.evaluators.cells import Chains, Crossed, Floor, TileCount
+from tdsjax.spectrum.evaluators.chains import chains_of, count_beside, floor_of, handover_of
 from tdsjax.spectrum.evaluators.newton import with_implicit_derivative
 from tdsjax.spectrum.evaluators.rows import RowEvaluator
 from tdsjax.spectrum.evaluators.scalar import Dominance, ScalarEvaluator
 from tdsjax.spectrum.evaluators.single_delay import first_crossing
-from tdsjax.spectrum.neutral.difference import difference_of
+from tdsjax.spectrum.neutral.difference import difference_of, leading_rows, torus_of
 from tdsjax.spectrum.neutral.height import chain_height
 from tdsjax.spectrum.neutral.leaps import leaps_along
 from tdsjax.spectrum.neutral.strong import leading_angle, leading_margin
@@ -129,6 +131,26 @@ class SumEvaluator(RowEvaluator, ScalarEvaluator):
             )
             total = Variation(*map(add, total, row.total(share)))
         return total
+
+    @classmethod
+    def follows_chains(cls, form: QuasiPolynomial) -> bool:
+        rows, is_short = leading_rows(form), len(form.delays) <= _MOST_SEPARATE_ROWS
+        is_plain = bool(rows) and is_short and form.is_real and not form.kernels
+        return is_plain and torus_of(form, rows).is_independent
+
+    def own_floor(self) -> Floor:
+        return floor_of(self)
+
+    def chains(self, spread: Self) -> Chains:
+        return chains_of(self, spread)
+
+    def clear_above(self, spread: Self, line: Line) -> jax.Array:
+        return handover_of(self, spread, line)
+
+    def count_beside_chains(
+        self, spread: Self, line: Line, height: jax.Array, chords: tuple[jax.Array, jax.Array]
+    ) -> TileCount:
+        return count_beside(self, spread, line, height, chords)
 
     def dominance(self, sigma: jax.Array) -> Dominance:
         sizes = self.envelope(sigma).size

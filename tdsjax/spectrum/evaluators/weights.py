@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.bounds.kernels import Size, lag_size, window_size
+from tdsjax.bounds.kernels import Size, Varied, lag_size, varied_lag, varied_window, window_size
 from tdsjax.model.forms import Kernel, Lag, QuasiPolynomial, Window
 from tdsjax.model.kernels import kernel_value
 from tdsjax.numerics.elementary import cexp, exp_parts
@@ -21,6 +21,36 @@ from tdsjax.numerics.polynomials import horner
 
 _SECOND_MOMENT = [(-1) ** k / (math.factorial(k) * (k + 3)) for k in range(18)]
 _LARGEST_LOG = 100.0
+_POINTS = 6  # for the kernel of a row that has one; they follow it for about two turns of phase
+
+
+class Patch(NamedTuple):
+    """The points within ``radius`` of a core."""
+
+    lowest: Any  # real part in the core
+    distance: Callable[
+        [Any, Any], jax.Array
+    ]  # of the core from a real point, or the ray left of it
+    radius: Any = 0.0
+
+    @staticmethod
+    def near(s: Pair, reach: Any, radius: Any) -> "Patch":
+        """Within ``radius`` of the segment from s to s + i reach."""
+        height = jnp.maximum(jnp.maximum(s.im, -s.im - reach), 0.0)
+
+        def distance(place: Any, is_ray: Any) -> jax.Array:
+            return abs(Pair(jnp.where(is_ray & (s.re < place), 0.0, s.re - place), height))
+
+        return Patch(s.re, distance, radius)
+
+    @staticmethod
+    def beyond(sigma: Any, radius: Any) -> "Patch":
+        """Where Re s >= sigma and |s| >= radius."""
+
+        def distance(place: Any, is_ray: Any) -> jax.Array:
+            return jnp.maximum(sigma - place, jnp.where(is_ray, 0.0, radius - jnp.abs(place)))
+
+        return Patch(sigma, distance)
 
 
 class Weight(NamedTuple):
@@ -57,6 +87,24 @@ class Weight(NamedTuple):
     def size_beyond(self, sigma: jax.Array, radius: jax.Array) -> Size:
         """Bounds where Re s >= sigma and |s| >= radius."""
         return self._size(sigma, lambda place: jnp.maximum(sigma - place, radius - jnp.abs(place)))
+
+    def varied(self, play: Any, patch: Patch) -> Varied:
+        """Bounds for all the weights whose numbers are within ``play`` of these."""
+        lowest = patch.lowest - patch.radius
+        size = Size(jnp.abs(lowest) * play.delay - lowest * self.delay, self.delay + play.delay)
+        drift = (0.0, play.delay)
+        for k, by in zip(self.kernels, play.kernels, strict=True):
+            if isinstance(k, Window):
+                place = patch.lowest, patch.distance(-k.shift, False), patch.radius
+                own = varied_window((k.width, k.shift), (by.width, by.shift), *place)
+            else:
+                has_cut = (k.order != jnp.round(k.order)) | (by.order > 0)
+                is_apart = patch.distance(-k.rate, has_cut) - patch.radius > by.rate
+                # No member's cut may meet the patch. The size then depends on the pole alone.
+                distance = jnp.where(is_apart, patch.distance(-k.rate, False) - patch.radius, 0.0)
+                own = varied_lag((k.rate, k.order), (by.rate, by.order), lowest, distance)
+            size, drift = jax.tree.map(jnp.add, Varied(size, drift), own)
+        return Varied(size, drift)
 
     def _size(self, lowest: jax.Array, distance: Callable[[Any], jax.Array]) -> Size:
         size = Size(-lowest * self.delay, self.delay)
@@ -164,3 +212,30 @@ def row_values(form: QuasiPolynomial, s: jax.Array) -> jax.Array:
             weights *= jnp.where(np.arange(len(weights)) == row, kernel_value(kernel, s), 1)
     rows = horner([form.coefs[:, k] for k in range(form.coefs.shape[1])], s)
     return weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows
+
+
+def with_point_delays(forms: QuasiPolynomial) -> QuasiPolynomial:
+    """On the host: forms along a first dimension, with Gauss's quadrature for each kernel."""
+    coefs, delays = [], []
+    for row, kernels in enumerate(forms.kernels):
+        ages, shares = np.asarray(forms.delays)[:, row, None], np.ones((len(forms.delays), 1))
+        for kernel in kernels:
+            own_ages, own_shares = _quadrature(kernel, max(_POINTS // len(kernels), 1))
+            ages = (ages[:, :, None] + own_ages[:, None]).reshape(len(ages), -1)
+            shares = (shares[:, :, None] * own_shares[:, None]).reshape(len(ages), -1)
+        coefs.append(shares[..., None] * np.asarray(forms.coefs)[:, row, None])
+        delays.append(ages)
+    return QuasiPolynomial(np.concatenate(coefs, axis=1), np.concatenate(delays, axis=1))
+
+
+def _quadrature(kernel: Any, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ages and their shares, a row for each of many kernels."""
+    if isinstance(kernel, Window):
+        places, shares = np.polynomial.legendre.leggauss(points)
+        ages = np.outer(kernel.width, 0.5 * (1 + places))
+        return ages, 0.5 * shares * np.exp(-ages * np.asarray(kernel.shift)[:, None])
+    # The recurrence of Laguerre's polynomials as a matrix (Golub and Welsch).
+    order, k = np.asarray(kernel.order)[:, None, None], np.arange(points)
+    lower = np.eye(points, k=-1) * np.sqrt(np.abs((k + 1) * (k + order)))
+    ages, vectors = np.linalg.eigh(np.eye(points) * (2 * k + order) + lower)
+    return ages / np.asarray(kernel.rate)[:, None], vectors[:, 0] ** 2
