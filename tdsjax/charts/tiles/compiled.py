@@ -165,7 +165,7 @@ def _over_tiles(numbers: Numbers, method: Callable, centre: Any, spread: Any, *l
     centres = _filled(jnp, Numbers(fixed, places), centre)
     spreads = _filled(jnp, Numbers(jax.tree.map(jnp.zeros_like, fixed), places), spread)
     own = jax.tree.map(lambda _: -1, places)  # and None for what the lanes share
-    return jax.vmap(method, (own, own) + (-1,) * len(lanes))(centres, spreads, *lanes)
+    return jax.vmap(method, (own, own) + (-1,) * len(lanes), -1)(centres, spreads, *lanes)
 
 
 @jax.jit
