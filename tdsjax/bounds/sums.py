@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.numerics.elementary import EPSILON, TINY
-from tdsjax.numerics.errors import UNDECIDED
+from tdsjax.numerics.errors import INFINITE, UNDECIDED
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import (
     Polynomial,
@@ -16,6 +16,7 @@ from tdsjax.numerics.polynomials import (
     along_exponential,
     derivative,
     horner,
+    moduli,
     scaled,
 )
 
@@ -150,6 +151,20 @@ def half_plane_step(
     return value, jnp.maximum(step, stride), is_lost
 
 
+def whole_turns(row: Polynomial, rest: Polynomial, delay: Any, s: Pair, reach: Any) -> jax.Array:
+    """Lemma 1.8. f turns back this often on the way up from s, in as many periods of the delay.
+
+    f is row(s) exp(-i omega delay) to within ``rest``. The periods fit in the reach.
+    """
+    value, slope = (Pair.of(horner(coefs, s)) for coefs in (row, derivative(row)))
+    near, size = abs(s), abs(value)
+    here, there = (horner(rest, r) for r in (near, near + reach))
+    outwards = Pair(-slope.im, slope.re).dot(value) / size - (there - here) / reach
+    curvature = horner(derivative(derivative(moduli(row))), near + reach) / size + TINY
+    length = jnp.minimum(safe_step(1 - here / size, outwards / size, curvature), reach)
+    return jnp.where(length > 0, jnp.floor(length * delay / (2 * np.pi)), 0.0)
+
+
 def root_count(turn: jax.Array, top: jax.Array, bottom: jax.Array | None = None) -> jax.Array:
     """Lemma 1.5. The roots right of a line up which the argument of f changed by ``turn``.
 
@@ -159,7 +174,7 @@ def root_count(turn: jax.Array, top: jax.Array, bottom: jax.Array | None = None)
     """
     count = (top - turn) / jnp.pi if bottom is None else (top - bottom - turn) / (2 * jnp.pi)
     whole = jnp.round(count)
-    is_whole = (whole >= 0) & (jnp.abs(count - whole) < 0.25)
+    is_whole = (whole >= 0) & (whole < INFINITE) & (jnp.abs(count - whole) < 0.25)
     return jnp.where(is_whole, whole, UNDECIDED).astype(jnp.int32)
 
 

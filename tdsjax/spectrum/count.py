@@ -64,7 +64,11 @@ def rate_from(radius: jax.Array, delay: jax.Array) -> jax.Array:
 def count_right_of(form: Form, sigma: jax.Array | float) -> Count:
     """Count the roots with Re s > sigma. A root within rounding of the line is not counted."""
     form, sigma = lax.stop_gradient((form, jnp.asarray(sigma, float)))
-    evaluator = evaluator_of(form).for_searches()
+    return count_with(evaluator_of(form).for_searches(), form, sigma)
+
+
+def count_with(evaluator: Evaluator, form: Form, sigma: jax.Array) -> Count:
+    """The same, by this evaluator of the form."""
     floor, rate = evaluator.floor(), natural_rate(evaluator, sigma)
     valid = is_valid(form) & jnp.isfinite(sigma) & (sigma >= evaluator.singularity())
     has_chain = valid & (floor > evaluator.singularity())

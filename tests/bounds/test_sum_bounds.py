@@ -17,6 +17,7 @@ from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import horner
 
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
+whole_turns = jax.jit(sums.whole_turns)
 CIRCLE = np.exp(2j * np.pi * np.arange(256) / 256)
 
 
@@ -170,3 +171,14 @@ def test_chords(share, outer):
     disc = tiles.Disc(np.array([1 + 2j]), None, np.array([outer]), None)
     ends = 1 + share * outer + 1j * np.array(tiles.chords(disc, 1 + share * outer))
     np.testing.assert_allclose(np.abs(ends - disc.root), outer, rtol=1e-13)
+
+
+@given(seeds)
+def test_whole_turns_end_where_the_row_stops_outweighing_the_rest(random):
+    # f = s + 1 + (gain + s / 2) exp(-s delay), whose rest is at most 1 + |s|.
+    gain, delay, start = 10 ** random.uniform(2, 3), random.uniform(1, 2), random.uniform(0, 50)
+    turns = float(whole_turns([gain, 0.5], [1.0, 1.0], delay, Pair(0.0, start), 1e4))
+    s = 1j * (start + np.linspace(0, 2 * np.pi * turns / delay, int(40 * turns) + 1))
+    angles = np.unwrap(np.angle(s + 1 + row([gain, 0.5], delay, s)))
+    assert abs(angles[-1] - angles[0] + 2 * np.pi * turns) < np.pi
+    assert 0.8 * gain - 2 * np.pi / delay < s[-1].imag < gain / 0.75**0.5

@@ -37,13 +37,16 @@ def certify(
         sigma = np.zeros(len(tiles)) if counting else _line_below(discs)
         plan = Plan.along(sigma)
         if tiles.compiled.has_chains and len(tiles):
-            plan = plan_beside(tiles, discs, sigma, counting)
+            plan = plan_beside(tiles, discs, sigma, counting, attempts_left == _ATTEMPTS - 1)
             discs = without_idle(discs, plan)
         is_ready = _is_ready(discs, plan, counting)
         unsettled.append(select((tiles, discs), ~is_ready))
         if not is_ready.any():
             break
-        tiles, discs, plan = select((tiles, discs, plan), is_ready)
+        ready = np.flatnonzero(is_ready)
+        if tiles.compiled.has_chains:  # a batch runs as long as its longest march
+            ready = ready[np.argsort((plan.height * tiles.longest_delays())[ready])]
+        tiles, discs, plan = select((tiles, discs, plan), ready)
         (sigma, play, _), needed = plan.line, plan.needed
         count, *band = tiles.compiled.counts(*tiles.hull(), plan, chords(discs, sigma, play))
 
@@ -61,7 +64,8 @@ def certify(
         tiles, before, sigma, band = select((tiles, discs.root, sigma, band), ~is_sure)
         discs = follow(tiles, np.concatenate([before, _comb(tiles, sigma, *band)]), counting)
         is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
-        is_retried = ~is_same & (attempts_left > 0)
+        has_searched = (needed[~is_sure] == np.inf) & (tiles.level == 0)
+        is_retried = (~is_same | has_searched) & (attempts_left > 0)
         unsettled.append(select((tiles, discs), ~is_retried))
         tiles, discs = select((tiles, discs), is_retried)
     return sure, joined(unsettled)

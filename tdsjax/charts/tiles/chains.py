@@ -14,9 +14,12 @@ from tdsjax.numerics.errors import INFINITE
 from tdsjax.spectrum.evaluators.cells import Floor
 
 _FAR = 0.3  # distance * delay beyond which a chain hardly lengthens a march
-_SHARES = 0.7, 0.95  # of the way from a chain to a root: the least and most for a line between them
+_NODE_SHARE = 0.95  # of the way from a chain to a root, for a line between them
+_TILE_SHARE = 0.4  # the same where the root may be nearer to the chain at some nodes
+_CLOSEST = 2e-3  # of the tolerance: still far above the rounding of a floor
 _FEW_TURNS = 25.0  # frequency * delay up to which a chain has four roots
-_PROBE = 0.02  # distance * delay of a line that only looks for the roots beside a chain
+_LONGEST = 2500.0  # frequency * delay beyond which a node is solved sooner alone, with leaps
+_SEARCHED = 150.0  # frequency * delay up to which a line looks for roots beside a chain
 
 
 def floors_at_nodes(compiled: Compiled, shape: tuple[int, ...]) -> Floor:
@@ -32,29 +35,42 @@ def within_reach(tables: Tables, floors: Floor, counting: bool) -> Tables:
     return replace(tables, invalid=is_out if tables.invalid is None else is_out | tables.invalid)
 
 
-def plan_beside(tiles: Tiles, discs: Disc, sigma: np.ndarray, counting: bool) -> Plan:
-    """The count along Re s = sigma; or for an abscissa near a chain, along lines that follow it.
-
-    Such lines run within the tolerance of the floors if few roots can lie right of them, and else
-    between the floor and the rightmost root. While none is known, they only look for one.
-    """
-    hull, (line, _, needed) = tiles.hull(), Plan.along(sigma)
+def plan_beside(
+    tiles: Tiles, discs: Disc, sigma: np.ndarray, counting: bool, is_first: bool
+) -> Plan:
+    """The count along Re s = sigma; or for an abscissa near a chain, along lines that follow it."""
+    line, _, needed = Plan.along(sigma)
     if not counting:
-        centre, low, high, tolerance = tiles.compiled.chains(*hull)
-        delay, play = tiles.longest_delays(), np.maximum(high - centre, centre - low)
-        lead = np.where(discs.outer > 0, discs.root.real, -np.inf).max(axis=0) - centre
-        room, least = sigma - high, _SHARES[0] * lead
-        is_near = ~(room > np.minimum(_FAR / delay, np.maximum(least, tolerance))) & (play < np.inf)
-        needed = np.where(least > tolerance, np.clip(room, least, _SHARES[1] * lead), np.inf)
-        if is_near.any():
-            closest = select((*hull, Line(centre + tolerance, play, tolerance)), is_near)
-            is_clear = tiles.compiled.heights(*closest) * delay[is_near] <= _FEW_TURNS
-            needed[np.flatnonzero(is_near)[is_clear]] = 0.0
-        needed[~is_near] = 0.0
-        above = np.where(needed < np.inf, np.maximum(needed, tolerance), _PROBE / delay)
-        line = Line(*np.where(is_near, (centre + above, play, above), line))
-    height = tiles.compiled.heights(*hull, line)
-    return Plan(line._replace(sigma=np.where(height < np.inf, line.sigma, np.nan)), height, needed)
+        line, needed = _following_lines(tiles, discs, line, is_first or tiles.level > 0)
+    height, delay = tiles.compiled.heights(*tiles.hull(), line), tiles.longest_delays()
+    height = np.where(needed < np.inf, height, np.minimum(height, _SEARCHED / delay))
+    is_feasible = np.where(line.above > 0, height * delay <= _LONGEST, height < np.inf)
+    return Plan(line._replace(sigma=np.where(is_feasible, line.sigma, np.nan)), height, needed)
+
+
+def _following_lines(
+    tiles: Tiles, discs: Disc, fixed: Line, may_search: bool
+) -> tuple[Line, np.ndarray]:
+    """The lines, and how far right of its floor an abscissa must be for them to vouch for it.
+
+    They run next to the floors if few roots can lie right of those, and else between the floor and
+    the rightmost root. While none is known they only look for one, if they may. For a single node
+    the march can go as high as the tolerance asks, but that is long.
+    """
+    hull, delay = tiles.hull(), tiles.longest_delays()
+    centre, low, high, tolerance = tiles.compiled.chains(*hull)
+    play, closest = np.maximum(high - centre, centre - low), _CLOSEST * tolerance
+    lead = np.where(discs.outer > 0, discs.root.real, -np.inf).max(axis=0) - centre
+    room, least = fixed.sigma - high, lead * (_TILE_SHARE if tiles.level else _NODE_SHARE)
+    is_near = ~(room > np.minimum(_FAR / delay, np.maximum(least, closest))) & (play < np.inf)
+    is_clear = np.zeros(len(tiles), bool)
+    if is_near.any():
+        lanes = select((*hull, Line(centre + closest, play, closest)), is_near)
+        is_clear[is_near] = tiles.compiled.heights(*lanes) * delay[is_near] <= _FEW_TURNS
+    above = np.where(is_clear, closest, np.maximum(least, tolerance))
+    needed = np.where(least > tolerance, least, np.inf if may_search else 0.0)
+    line = Line(*np.where(is_near, (centre + above, play, above), fixed))
+    return line, np.where(is_near & ~is_clear, needed, 0.0)
 
 
 def without_idle(discs: Disc, plan: Plan) -> Disc:

@@ -35,7 +35,7 @@ from tdsjax.spectrum.evaluators.scalar import TileBounds
 if TYPE_CHECKING:
     from tdsjax.spectrum.evaluators.sums import SumEvaluator
 
-_TOLERANCE = 1e-9  # of the floor or of 1 / delay: far above rounding, and well within the promise
+_TOLERANCE = 5e-7  # of the floor or of 1 / delay: half of what the manual promises
 
 
 def floor_of(own: "SumEvaluator") -> Floor:

@@ -18,6 +18,7 @@ from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair, choose
 from tdsjax.numerics.polynomials import add, horner, scaled
 from tdsjax.spectrum.evaluators.cells import TileCount
+from tdsjax.spectrum.evaluators.hints import Glimpses
 from tdsjax.spectrum.evaluators.march import Sample, follow_argument
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 _MAX_ITERATIONS = 12  # a guess from a neighbour needs two or three
 _MAX_STEPS = 4096  # a tile that needs more is quicker to split
+_MOST_PHASE = 2000.0  # height * delay that takes about as many
+_OUTWEIGHS = 1.5  # more than the terms of a chain do, and less than a high gain at half height
 _WIDEST_DISC = 0.6  # over the longest delay; beyond it the bounds on the exponentials grow fast
 _UP = Pair(0.0, 1.0)
 
@@ -42,6 +45,7 @@ class _Band(NamedTuple):
 
     low: jax.Array
     high: jax.Array
+    seen: Glimpses | None
 
 
 class Course(NamedTuple):
@@ -122,7 +126,9 @@ def clear_course(
         values, plain = centre.derivatives(s, 1)
         bounds = own._replace(slack=slack, delayed=delayed)
         may_vanish = horner(delayed, abs(s)) ** 2 >= 0.8 * plain[0].norm2()
+        is_new = room == 0
         if handover is not None:
+            is_new &= omega < handover
             is_high, alone = omega >= handover, add(own.slack, scaled(change, 0.0))
             values, bounds = choose(
                 is_high, (plain, own._replace(slack=alone, delayed=alone)), (values, bounds)
@@ -133,11 +139,22 @@ def clear_course(
         is_blocked = is_lost & (step < 0.01 * reach)
         low = jnp.where(is_blocked | (may_vanish & (omega < band.low)), omega, band.low)
         high = jnp.where(is_blocked | may_vanish, omega, band.high)
-        return Sample(value, step, is_blocked), _Band(low, high)
+        seen = band.seen and band.seen.updated(s, values, is_new, centre.longest_delay())
+        return Sample(value, step, is_blocked), _Band(low, high, seen)
 
     height = line_height(outer.radius, sigma)
     height = height if handover is None else jnp.maximum(height, handover)
+    # Where the rest outweighs p far up the line, each turn takes steps, and a tile is no help.
+    middle = Pair(sigma, 0.5 * height)
+    rest = horner(bounds_at(middle, 0.0).own.delayed, abs(middle))
+    is_dense = rest > _OUTWEIGHS * abs(centre.derivatives(middle, 0)[1][0])
+    height = jnp.where(is_dense & (height * centre.longest_delay() > _MOST_PHASE), jnp.inf, height)
     bottom = jnp.zeros(()) if is_real else -height
     first, reach = centre.derivatives(Pair(sigma, bottom), 0)[0][0], centre.first_reach(height)
-    line = follow_argument(sample, bottom, height, first, reach, _Band(height, bottom), _MAX_STEPS)
-    return TileCount(centre.closed(line, Pair(sigma, height), outer, is_real), *line.notes)
+    band = _Band(height, bottom, None if handover is None else Glimpses.none())
+    line = follow_argument(sample, bottom, height, first, reach, band, _MAX_STEPS)
+    count, (low, high, seen) = centre.closed(line, Pair(sigma, height), outer, is_real), line.notes
+    if seen is None:
+        return TileCount(count, low, high)
+    across = sigma + jnp.stack([1j * low, 0.5j * (low + high), 1j * high, 0.0, high])
+    return TileCount(count, low, high, jnp.append(across, seen.guesses()))

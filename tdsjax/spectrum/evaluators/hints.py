@@ -1,6 +1,6 @@
 """What a march along a line sees of the roots beside it, as starting points for Newton's method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,33 @@ class Sightings(NamedTuple):
             *choose((doubt <= 1) & (sure > self.surest), (s + step, sure), self[:2]),
             *choose(gain > self.greatest, (gain, s.im), self[2:]),
         )
+
+
+class Glimpses(NamedTuple):
+    """Of Newton's estimates beside a chain: the rightmost, and the nearest to the line."""
+
+    rightmost: Pair
+    surest: jax.Array
+    nearest: Pair
+    distance: jax.Array
+
+    @staticmethod
+    def none() -> "Glimpses":
+        nowhere, far = Pair(jnp.full((), jnp.nan), jnp.zeros(())), jnp.full((), jnp.inf)
+        return Glimpses(nowhere, -far, nowhere, far)
+
+    def updated(self, s: Pair, values: list[Pair], counts: jax.Array, delay: Any) -> "Glimpses":
+        """Take in f and f' at s, if it ``counts``."""
+        step = values[0] / values[1]
+        doubt = step.norm2() * delay  # about twice the error of the estimate
+        sure = -step.re - doubt
+        return Glimpses(
+            *choose(counts & (sure > self.surest), (s - step, sure), self[:2]),
+            *choose(counts & (doubt < self.distance), (s - step, doubt), self[2:]),
+        )
+
+    def guesses(self) -> jax.Array:
+        return jnp.stack([self.rightmost.joined(), self.nearest.joined()])
 
 
 class Hints(NamedTuple):

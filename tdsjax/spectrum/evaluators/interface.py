@@ -199,6 +199,10 @@ class Evaluator(ABC):
         """The same function, arranged for long loops."""
         return self
 
+    def for_many_roots(self) -> Self:
+        """The same, for counts that may be huge. A small one may take a little longer."""
+        return self.for_searches()
+
     @classmethod
     def prepared(cls, form: Any) -> Form:
         """The same form, with whatever is measured once so that no kernel repeats it."""

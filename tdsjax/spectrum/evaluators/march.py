@@ -98,6 +98,13 @@ class Sample(NamedTuple):
     is_blocked: jax.Array  # the value cannot be told from zero
 
 
+class Skip(NamedTuple):
+    """A step that would be safe, but for so many whole turns clockwise (Lemma 1.8)."""
+
+    length: jax.Array
+    turns: jax.Array
+
+
 class Argument(NamedTuple):
     """The argument of a function along a line."""
 
@@ -123,11 +130,12 @@ def follow_argument(
     reach: jax.Array,
     notes: Any,
     max_steps: Any,
+    skip: Callable[[jax.Array, jax.Array], Skip] | None = None,
 ) -> Argument:
     """March by safe steps, from the value ``first`` at ``begin``.
 
     ``sample(position, reach, notes)`` may assume that the step is at most ``reach``, and returns
-    its ``notes`` updated.
+    its ``notes`` updated. ``skip(position, most)`` may offer a longer step.
     """
 
     def step(_: jax.Array, position: jax.Array, state: _Winding) -> Step:
@@ -141,6 +149,10 @@ def follow_argument(
         # Bounds loosen with the reach, so it is kept a little above the last step.
         reach = jnp.maximum(2.5 * length, 0.25 * state.reach)
         is_stuck = (reach < 2 * EPSILON * jnp.abs(position)) & (position < end)
+        if skip is not None:
+            far, turns = skip(position, end - position)
+            crossings -= jnp.where(far > length, turns, 0.0)
+            length = jnp.maximum(far, length)
         length = jnp.where(jnp.isfinite(after.re + after.im).all(), length, jnp.nan)
         return Step(
             True, length, found.is_blocked | is_stuck, _Winding(after, crossings, reach, notes)

@@ -35,7 +35,14 @@ from tdsjax.spectrum.evaluators.cells import Cell, CellRadius, TaylorModel, Tile
 from tdsjax.spectrum.evaluators.discs import clear_line, locate
 from tdsjax.spectrum.evaluators.hints import Sightings
 from tdsjax.spectrum.evaluators.interface import Evaluator, LineCount, Settled, TileEvaluator
-from tdsjax.spectrum.evaluators.march import MAX_STEPS, Argument, Sample, Segment, follow_argument
+from tdsjax.spectrum.evaluators.march import (
+    MAX_STEPS,
+    Argument,
+    Sample,
+    Segment,
+    Skip,
+    follow_argument,
+)
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
 UP = Pair(0.0, 1.0)
@@ -131,6 +138,10 @@ class ScalarEvaluator(Evaluator, TileEvaluator):
         """Further safe steps up that line, as a function of the frequency and the reach."""
         return None
 
+    def skips(self, sigma: jax.Array, shift: Any) -> Callable[[Any, Any], Skip] | None:
+        """Steps up that line over whole turns, as a function of the frequency and the most."""
+        return None
+
     def dominance(self, sigma: jax.Array) -> Dominance:
         sizes = self.envelope(sigma).size
         return self.dominance_over(sizes, degree_of(sizes))
@@ -185,7 +196,8 @@ class ScalarEvaluator(Evaluator, TileEvaluator):
         bottom = jnp.zeros(()) if is_real else -height
         first, reach = self.local(Pair(sigma, bottom)).value, self.first_reach(height)
         seen = Sightings.none(bottom)
-        line = follow_argument(sample, bottom, height, first, reach, seen, MAX_STEPS)
+        skip = self.skips(sigma, shift)
+        line = follow_argument(sample, bottom, height, first, reach, seen, MAX_STEPS, skip)
         hints = [line.notes.rightmost.joined(), self._towards_chain(Pair(sigma, line.notes.peak))]
         count = self.closed(line, Pair(sigma, height), self.dominance(sigma), is_real)
         return LineCount(count, line.status, jnp.stack(hints))

@@ -1,7 +1,7 @@
 """The evaluator of a scalar quasi-polynomial, retarded or neutral."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tdsjax.bounds.neutral import Line
-from tdsjax.bounds.sums import Envelope, RowSize, envelope
+from tdsjax.bounds.sums import Envelope, RowSize, envelope, whole_turns
 from tdsjax.bounds.tiles import Variation, row_variation
 from tdsjax.model.forms import QuasiPolynomial
 from tdsjax.numerics.elementary import exp_parts
@@ -27,6 +27,7 @@ from tdsjax.numerics.polynomials import (
 )
 from tdsjax.spectrum.evaluators.cells import Chains, Crossed, Floor, TileCount
 from tdsjax.spectrum.evaluators.chains import chains_of, count_beside, floor_of, handover_of
+from tdsjax.spectrum.evaluators.march import Skip
 from tdsjax.spectrum.evaluators.newton import with_implicit_derivative
 from tdsjax.spectrum.evaluators.rows import RowEvaluator
 from tdsjax.spectrum.evaluators.scalar import Dominance, ScalarEvaluator
@@ -38,6 +39,8 @@ from tdsjax.spectrum.neutral.strong import leading_angle, leading_margin
 
 _MOST_SEPARATE_ROWS = 8  # more are stacked, since each separate one adds to the compile time
 _CHAIN_TURNS = 1e4
+_SKIP_SLACKS = 4.0  # for f, for the row alone, and two for the rounding of a whole number of turns
+_FIRST_SKIP = 100.0  # length * delay; later ones may double the frequency
 
 
 class Row(NamedTuple):
@@ -60,6 +63,7 @@ class SumEvaluator(RowEvaluator, ScalarEvaluator):
     form: Any  # None in a tile, whose bounds do not use a difference part
     first: Row  # the plain polynomial, which has the full length
     rows: tuple[Row, ...]
+    skips_turns: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     @classmethod
     def of(cls, form: QuasiPolynomial) -> Self:
@@ -80,6 +84,9 @@ class SumEvaluator(RowEvaluator, ScalarEvaluator):
         if len(self.rows) < 3 or self.form.kernels:
             return self
         return replace(self, rows=(jax.tree.map(lambda *x: jnp.stack(x), *self.rows),))
+
+    def for_many_roots(self) -> Self:
+        return replace(self.for_searches(), skips_turns=bool(self.rows) and not self.form.kernels)
 
     @property
     def is_neutral(self) -> bool:
@@ -174,6 +181,25 @@ class SumEvaluator(RowEvaluator, ScalarEvaluator):
         if not self.is_neutral or self.form.kernels:
             return None
         return leaps_along(self.form, sigma, self.envelope(sigma).size)
+
+    def skips(self, sigma: jax.Array, shift: Any) -> Callable[[Any, Any], Skip] | None:
+        """Where one delayed row outweighs all the rest, as it does at a high gain."""
+        if not self.skips_turns:
+            return None
+        coefs, delays = jnp.asarray(self.form.coefs), jnp.asarray(self.form.delays)
+        coefs *= jnp.exp(jnp.where(coefs.any(axis=1), -sigma * delays - shift, 0.0))[:, None]
+        weights = horner(list(jnp.abs(coefs.T)), 0.5 * self.root_radius(sigma))
+        heaviest = jnp.argmax(jnp.where(delays > 0, weights, -1.0))
+        others, delay = jnp.abs(coefs).at[heaviest].set(0.0).sum(axis=0), delays[heaviest]
+        row = list(coefs[heaviest] if self.form.is_real else map(Pair.of, coefs[heaviest]))
+        rest = add(list(others), scaled(self.envelope(sigma, shift).slack, _SKIP_SLACKS))
+
+        def skip(omega: jax.Array, most: jax.Array) -> Skip:
+            reach = jnp.minimum(jnp.abs(omega) + _FIRST_SKIP / delay, most)
+            turns = whole_turns(row, rest, delay, Pair(sigma, omega), reach)
+            return Skip(jnp.where(turns > 0, turns * 2 * jnp.pi / delay, 0.0), turns)
+
+        return skip
 
     def chain_turns(self) -> jax.Array | float:
         """More where the march leaps far."""

@@ -64,14 +64,15 @@ def chain_height(form: QuasiPolynomial, sigma: jax.Array, height: jax.Array) -> 
     delays = jnp.where(sizes.any(axis=1), form.delays, 0)
     weights, errors = jnp.exp(-sigma * delays) / sizes[0, -1], errors / sizes[0, -1]
     coefs, sizes = (coefs.T * weights).T, sizes * weights[:, None]
-    gaps, lower, rate = np.arange(degree, 0, -1), sizes[:, :-1].sum(axis=0), 1 / delays.max()
+    longest = jnp.where(delays.any(), delays.max(), jnp.max(form.delays))
+    gaps, lower, rate = np.arange(degree, 0, -1), sizes[:, :-1].sum(axis=0), 1 / longest
     lowest = jnp.maximum(jnp.max(lower ** (1 / gaps)) + jnp.abs(sigma), 10 * rate)
     is_worthwhile = (height < jnp.inf) & (height > _CHEAP_TURNS * rate) & (height > 4 * lowest)
     highest = jnp.where(is_worthwhile, jnp.minimum(height, _MOST_TURNS * rate), 0)
     shift = _shift(degree, sigma)
     shifted = combined(shift, coefs.swapaxes(0, 1))
     series = Series(shifted, norms_of(shifted, form.is_matrix), combined(jnp.abs(shift), errors.T))
-    reach = _root_free_reach(series, delays, lowest, highest, form.is_real)
+    reach = _root_free_reach(series, delays, longest, (lowest, highest), form.is_real)
 
     def is_undominated(omega: jax.Array) -> jax.Array:
         ends = omega * np.array([1.0] if form.is_real else [1.0, -1.0])
@@ -101,10 +102,10 @@ def _lattice(delays: jax.Array, leading: jax.Array) -> _Lattice:
 
 
 def _root_free_reach(
-    series: Series, delays: jax.Array, lowest: jax.Array, highest: jax.Array, is_real: bool
+    series: Series, delays: jax.Array, longest: jax.Array, ends: tuple, is_real: bool
 ) -> jax.Array:
     """The u0 of the module's description, sought between 1 / highest and 1 / lowest."""
-    is_matrix, sizes, longest = series.coefs.ndim == 4, series.sizes, delays.max()
+    is_matrix, sizes, (lowest, highest) = series.coefs.ndim == 4, series.sizes, ends
     # One delay of a scalar function has no other to share its phase with.
     has_lattice = is_matrix or len(delays) > 2
     lattice = _lattice(delays, sizes[0])
