@@ -21,7 +21,7 @@ def masked(fields: Fields, invalid: np.ndarray | None) -> Fields:
 
 
 def warn_of_nodes(
-    shape: tuple[int, ...], uncertified: int, invalid: int = 0, causes: str = ""
+    shape: tuple[int, ...], uncertified: int, invalid: int = 0, causes: str = "", advice: str = ""
 ) -> None:
     """A chart's one warning. The ``invalid`` nodes are among the ``uncertified`` ones."""
     nodes, doubtful, parts = f"of the chart's {math.prod(shape):,} nodes", uncertified - invalid, []
@@ -33,7 +33,7 @@ def warn_of_nodes(
     if doubtful > 0:
         parts.append(
             f"{'Another ' * bool(invalid)}{doubtful:,} {nodes} are not certified, so a root may "
-            "have been missed there. The array chart.certified shows which."
+            f"have been missed there. The array chart.certified shows which. {advice}".strip()
         )
     if parts:
         warn_uncertified(" ".join(parts))

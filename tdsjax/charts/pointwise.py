@@ -1,5 +1,6 @@
 """Solving nodes one by one, in batches: any kind of system, and the nodes that tiles leave open."""
 
+import time
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,23 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.charts.watch import note_causes, note_solved
 from tdsjax.model.forms import Form
 from tdsjax.model.grids import expansions_on, forms_at_points, invalid_at, spread_out
 from tdsjax.model.separation import separated
 from tdsjax.model.system import System
 from tdsjax.model.tables import Tables, tabulate
-from tdsjax.numerics.batching import run_batches, widened
+from tdsjax.numerics.batching import cores, run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
-from tdsjax.spectrum.count import Count, count_right_of
-from tdsjax.spectrum.evaluators.registry import kind_of
+from tdsjax.spectrum.count import Count, count_with
+from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of
 
 _BATCH = 128
 _NUMBERS_AT_ONCE = 2**22
 # A batch runs as long as its slowest lane, so the few long searches are regrouped.
 _ROUNDS = (1, 4, MAX_ROUNDS)
+_BRISK_SECONDS = 0.25  # a run that is over sooner is followed by a longer one
 _STRIDES = (16, 4, 1)
 _FINAL = (Status.DONE, Status.SAMPLED, Status.UNBOUNDED)  # more rounds would not change these
 
@@ -46,7 +49,11 @@ def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightm
 @quick_jit
 def count_kernel(forms: Form) -> Count:
     """The count of unstable roots in each lane."""
-    return jax.vmap(lambda form: count_right_of(form, jnp.zeros(())))(forms)
+
+    def count(form: Form) -> Count:
+        return count_with(evaluator_of(form).for_many_roots(), form, jnp.zeros(()))
+
+    return jax.vmap(count)(forms)
 
 
 class Nodes:
@@ -94,6 +101,7 @@ class Nodes:
             part = self._run(count_kernel, nodes[places], self.forms_at)
             for array, values in zip(count, part, strict=True):
                 array[places] = values
+            note_causes(part.status[~part.certified])
         return Count(*count)
 
     def rightmost(self, nodes: np.ndarray, guesses: np.ndarray) -> Found:
@@ -101,7 +109,7 @@ class Nodes:
         found = Found(*(np.full(len(nodes), x) for x in (complex("nan"), False, np.inf)))
         places = self._valid_among(nodes)
         found.root[places] = guesses[places]
-        for rounds in _ROUNDS:
+        for rounds, later in zip(_ROUNDS, reversed(range(len(_ROUNDS))), strict=True):
             if not places.size:
                 break
             part = self._run(
@@ -109,10 +117,14 @@ class Nodes:
                 places,
                 lambda some: (self.forms_at(nodes[some]), found.root[some]),
                 np.int32(rounds),
+                share=1 / len(_ROUNDS),
             )
             found.root[places], found.error[places] = part.root, part.error
             found.certified[places] = part.certified
-            places = places[~np.isin(part.status, _FINAL)]
+            is_final = np.isin(part.status, _FINAL) | (later == 0)
+            note_causes(part.status[is_final & ~part.certified])
+            note_solved(is_final.sum() * later / len(_ROUNDS))
+            places = places[~is_final]
         return found
 
     def rightmost_everywhere(self) -> Found:
@@ -138,12 +150,23 @@ class Nodes:
         return np.flatnonzero(~self.invalid.flat[nodes])
 
     def _run(
-        self, kernel: Any, items: np.ndarray, lanes_of: Callable[[np.ndarray], Any], *shared: Any
+        self,
+        kernel: Any,
+        items: np.ndarray,
+        lanes_of: Callable[[np.ndarray], Any],
+        *shared: Any,
+        share: float = 1.0,
     ) -> Any:
+        """The kernel's result for each item, which is this ``share`` of the work on its node."""
         batch = widened(max(min(_BATCH, 8 * _BATCH // self.cost), 1), 1024 * self.cost)
-        step = max(_NUMBERS_AT_ONCE // (16 * self.cost * batch), 2) * batch
-        parts = [
-            run_batches(kernel, lanes_of(items[start : start + step]), *shared, batch=batch, axis=0)
-            for start in range(0, len(items), step)
-        ]
+        most = max(_NUMBERS_AT_ONCE // (16 * self.cost * batch), 2) * batch
+        step, parts = min(2 * cores() * batch, most), []
+        while len(items):
+            start, (some, items) = time.monotonic(), np.split(items, [step])
+            parts.append(run_batches(kernel, lanes_of(some), *shared, batch=batch, axis=0))
+            note_solved(share * len(some))
+            is_brisk = time.monotonic() - start < _BRISK_SECONDS
+            step = min(
+                2 * step if is_brisk else max(step // (2 * batch), 2 * cores()) * batch, most
+            )
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)

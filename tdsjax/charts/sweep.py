@@ -18,6 +18,7 @@ from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
+from tdsjax.charts.watch import Watch
 from tdsjax.model.grids import NoValidNode, check_grid, checked_axis, with_exact_zeros
 from tdsjax.model.separation import separated
 from tdsjax.model.system import System, as_system, varied_names
@@ -76,7 +77,6 @@ def chart(
         _check_memory(shape, quantity)
     nodes = with_exact_zeros(system, axes)
     invalid, causes, corner = check_grid(separated(system, nodes), nodes)
-    warn = partial(warn_of_nodes, invalid=invalid, causes=causes)
     settings = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
     sample = Nodes(system, corner)
@@ -87,11 +87,16 @@ def chart(
     def compute(block: Block) -> Fields:
         cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
         try:
-            return in_any_order(partial(by_zero_gains, solve), system, cut)
+            with watch.block(math.prod(map(len, cut.values()))):
+                return in_any_order(partial(by_zero_gains, solve), system, cut)
         except NoValidNode:
             return blank_fields(quantity, tuple(map(len, cut.values())))
 
+    def warn(shape: tuple[int, ...], uncertified: int) -> None:
+        warn_of_nodes(shape, uncertified, invalid, causes, watch.advice())
+
     with progress_bar(math.prod(shape), "chart", progress) as advance:
+        watch = Watch(advance)
         if store is not None:
             return sweep_to_store(
                 store,
@@ -102,12 +107,12 @@ def chart(
                 settings=settings,
                 blocks=blocks,
                 compute=compute,
-                advance=advance,
+                advance=watch.advance,
                 warn=warn,
             )
         is_shared = jax.process_count() > 1
         identity = repr(identify(system, axes, quantity, method, settings)) if is_shared else ""
-        fields = sweep_in_memory(shape, blocks, compute, advance, identity)
+        fields = sweep_in_memory(shape, blocks, compute, watch.advance, identity)
     warn(shape, math.prod(shape) - int(np.count_nonzero(fields["certified"])))
     description = describe(system, axes)
     return Chart(axes, **fields, method=method, description=description, system=system)

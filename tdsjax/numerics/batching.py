@@ -1,9 +1,11 @@
 """Running a compiled kernel over many lanes, in batches of one shape, on every local device."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -17,6 +19,8 @@ _Result = TypeVar("_Result")
 _MOST_THREADS = 16
 _MOST_WIDENING = 64
 _SHARE_OF_DEVICE_MEMORY = 1 / 32
+
+_stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
 
 
 def devices() -> tuple[Any, ...]:
@@ -46,19 +50,29 @@ def _device_memory() -> int:
 
 
 def concurrently(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """``map`` on a thread for each core, which keeps only a few results waiting."""
-    items = list(items)
+    """``map`` on a thread for each core, which keeps only a few results waiting.
+
+    Once the caller gives up, as on Ctrl-C, so does each such map inside its items.
+    """
+    items, outer, stop = list(items), _stops.get(), threading.Event()
+
+    def unless_stopped(item: _Item) -> _Result:
+        if any(event.is_set() for event in outer):
+            raise CancelledError
+        return function(item)
+
     # Collective launches from several threads could interleave, and one launch fills the devices.
     threads = min(cores(), _MOST_THREADS, len(items)) if len(devices()) == 1 else 1
     if threads <= 1:
-        yield from map(function, items)
+        yield from map(unless_stopped, items)
         return
     # A new thread sees the global settings, and not those of the caller's `with` blocks.
     device, is_double = jax.default_device.value, jax.enable_x64.value
 
     def call(item: _Item) -> _Result:
+        _stops.set((*outer, stop))
         with jax.default_device(device), jax.enable_x64(is_double):
-            return function(item)
+            return unless_stopped(item)
 
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[_Result]] = deque()
@@ -70,6 +84,7 @@ def concurrently(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
         while pending:
             yield pending.popleft().result()
     finally:
+        stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 

@@ -250,3 +250,40 @@ def test_progress_goes_to_standard_error(capsys):
 def test_bad_input_names_its_cause(grid, options, cause):
     with pytest.raises(tds.TdsError, match=cause):
         tds.chart(tds.system(FIRST_ORDER, a=1.0), grid, **options)
+
+
+def test_a_neutral_chart_by_tiles_alone(monkeypatch):
+    monkeypatch.delattr(Nodes, "_run")
+    # The roots are those of s + a + b s exp(-s), which approach the line log |b| from the left
+    # if that is right of -a / 2. Otherwise the rightmost has a low frequency.
+    plant = tds.system("s + a + b s exp(-s)")
+    a, b = np.linspace(0.5, 1.2, 8), np.linspace(0.21, 1.29, 28)
+    chart, counts = (tds.chart(plant, {"a": a, "b": b}, quantity=x) for x in ("abscissa", "count"))
+    np.testing.assert_array_equal(
+        counts.unstable, np.tile(np.where(b > 1, tds.INFINITE, 0), (8, 1))
+    )
+    is_chain = np.log(b) > -a[:, None] / 2
+    assert chart.certified.all() and np.isinf(chart.frequency[is_chain]).all()
+    np.testing.assert_allclose((chart.abscissa - np.log(b))[is_chain], 0, atol=1e-13)
+    for i, j in np.argwhere(~is_chain)[::9]:
+        roots = collocation_roots(np.array([[a[i], 1], [0, b[j]]]), [0, 1], 40)
+        assert chart.abscissa[i, j] == pytest.approx(roots[abs(roots) < 12].real.max(), abs=1e-9)
+
+
+def test_a_gamma_kernel_by_tiles_alone_on_both_sides_of_its_pole(monkeypatch):
+    monkeypatch.delattr(Nodes, "_run")
+    plant = tds.system(lambda s, k, rate: s + 3 + k * tds.exponential_kernel(s, rate))
+    k, rate = np.linspace(1, 4, 13)[:, None], np.linspace(0.4, 6, 20)
+    chart = tds.chart(plant, {"k": k.ravel(), "rate": rate})
+    expected = (-(3 + rate) + np.sqrt((3 - rate) ** 2 - 4 * k * rate + 0j).real) / 2
+    assert (expected < -rate).any() and (expected > -rate).any()
+    np.testing.assert_allclose(chart.abscissa, expected, atol=1e-9)
+
+
+def test_counts_at_a_high_gain():
+    gain = np.geomspace(10, 1e6, 9)
+    chart = tds.chart(tds.system(FIRST_ORDER, a=1, tau=1), {"b": gain}, quantity="count")
+    # A pair crosses at each delay (pi - arctan(w) + 2 pi m) / w, where w^2 = b^2 - 1.
+    w = np.sqrt(gain**2 - 1)
+    pairs = np.ceil((w - np.pi + np.arctan(w)) / (2 * np.pi))
+    np.testing.assert_array_equal(chart.unstable, 2 * pairs)

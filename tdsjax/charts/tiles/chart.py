@@ -9,6 +9,7 @@ from tdsjax.charts.tiles.finish import Finisher
 from tdsjax.charts.tiles.following import bequest, follow
 from tdsjax.charts.tiles.pyramid import Pyramid, select
 from tdsjax.charts.tiles.seeds import seed, sensitivities
+from tdsjax.charts.watch import note_solved
 from tdsjax.model.tables import Tables
 
 _TILES_AT_ONCE = 2**15
@@ -38,6 +39,10 @@ def certified_tiles(tables: Tables, *, counting: bool) -> Finisher:
         sure, (tiles, discs) = certify(tiles, discs, counting)
         # Finish: in the tiles that passed, the roots in the discs are carried to the nodes.
         finisher.add(sure)
+        note_solved(
+            sum(len(x.tiles) for x in sure)
+            * np.minimum(pyramid.edges[tiles.level], pyramid.grid).prod()
+        )
         # Split: the other tiles hand their roots on to their quarters.
         if tiles.level and len(tiles):
             children, parents = tiles.descendants(tiles.level - 1)
