@@ -201,25 +201,3 @@ def left_limit(norms: np.ndarray, least: float, gaps: np.ndarray, height: float)
     falling = np.all(power <= gaps[row] * (depth + height), axis=1)
     proven = depth[outweighs & falling & np.isfinite(dominant), 0]
     return -float(proven[0]) if len(proven) else -np.inf
-
-
-def gain_gap(
-    values: Sequence[Pair],
-    rates: Sequence[Pair],
-    bounds: Sequence[Envelope],
-    omega: Any,
-    reach: Any,
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Lemma 1.7. g = |A(i w)|^2 - |B(i w)|^2, g', the most |g''| in the reach, and twice g's error.
-
-    Each sequence holds A and then B: their values, their derivatives by s, and their envelopes.
-    """
-    gap = slope = bend = noise = jnp.zeros(())
-    for sign, value, rate, own in zip((1, -1), values, rates, bounds, strict=True):
-        most_bend, slack = horner(own.second, omega + reach), horner(own.slack, omega)
-        most_rate = abs(rate) + reach * most_bend
-        gap += sign * value.norm2()
-        slope += sign * 2 * value.dot(Pair(-rate.im, rate.re))
-        bend += 2 * (most_rate**2 + most_bend * (abs(value) + reach * most_rate))
-        noise += 2 * slack * (2 * abs(value) + slack)
-    return gap, slope, bend, noise

@@ -8,9 +8,9 @@ import numpy as np
 from tdsjax.margins.checks import count_at_axis, real_number
 from tdsjax.margins.events import Ray
 from tdsjax.margins.family import family_of
-from tdsjax.margins.ray import HORIZON, first_event, reported
+from tdsjax.margins.ray import HORIZON, first_event, first_loss, reported
 from tdsjax.model.layouts import Expand
-from tdsjax.model.roles import is_single_delay, may_bring_roots
+from tdsjax.model.roles import delay_multiples, may_bring_roots
 from tdsjax.model.system import System, as_system, switched_off, varied_names
 from tdsjax.spectrum.evaluators.sampled.cells import visible_start
 
@@ -23,8 +23,9 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     a loss nor its absence could be shown. A parameter that shortens a delay is followed only until
     that delay is zero. Works under jit, vmap and grad.
 
-    For f = A(s) + B(s) exp(-s tau), a bounded march finds every frequency with |A| = |B|. Other
-    systems take the Rouché steps of Turkulov, Rapaić and Malti (2021).
+    Where f is a polynomial of degree up to 4 in z = exp(-s tau), a bounded march finds every
+    frequency at which it has a zero with |z| = 1. Other systems take the Rouché steps of Turkulov,
+    Rapaić and Malti (2021).
 
     Derivatives come from f(i w, margin) = 0 by the implicit function theorem, and are never NaN.
     Where two crossings tie they are those of one of them. They are zero where the result is
@@ -45,8 +46,15 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
         origin = start + 1 / HORIZON
     system = system.at(**{name: origin})
     count = count_at_axis(system)
-    is_single = is_single_delay(system, name)
-    family = family_of(system, (name,), expand=Expand.ALL if is_single else None, keeps_matrix=True)
-    ray = Ray(family, origin[None], np.ones(1))
-    walked = first_event(ray, np.inf, count, from_stable=True, is_single_delay=is_single)
-    return reported(walked, family, start + (origin - start) * (walked.distance > 0))
+
+    def ray_in(expand: Expand | None) -> Ray:
+        family = family_of(system, (name,), expand=expand, keeps_matrix=True)
+        return Ray(family, origin[None], np.ones(1))
+
+    if multiples := delay_multiples(system, name):
+        ray = ray_in(Expand.ALL)
+        walked = first_loss(ray, count, multiples, lambda: ray_in(None))
+    else:
+        ray = ray_in(None)
+        walked = first_event(ray, np.inf, count, from_stable=True)
+    return reported(walked, ray.family, start + (origin - start) * (walked.distance > 0))

@@ -9,10 +9,13 @@ from jax import lax
 from tdsjax.margins.family import Family
 from tdsjax.model.forms import Array, Form
 from tdsjax.numerics.elementary import cross, modulus
+from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.newton import singular_part
 from tdsjax.spectrum.evaluators.registry import kind_of
 from tdsjax.spectrum.neutral.strong import chain_excess
+
+_POLISH = 1e-6  # a longer relative step is no correction of rounding
 
 
 class Ray(NamedTuple):
@@ -39,6 +42,20 @@ def _residual(ray: Ray, place: jax.Array, status: jax.Array, anchor: jax.Array) 
         edge = jnp.where(status == Status.ON_CHAIN, chain_excess(form), edge)
     on_edge = lax.complex(edge, frequency)
     return jnp.where(status == Status.ON_ROOT, singular_part(value)(value), on_edge)
+
+
+def polished(ray: Ray, t: jax.Array, frequency: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A simple crossing of a scalar form, after one step of Newton's method."""
+
+    def value(t: jax.Array, frequency: jax.Array) -> jax.Array:
+        form = ray.form(t)
+        return kind_of(form).value(form, 1j * frequency)
+
+    error, change = jax.linearize(value, t, frequency)
+    by_t, by_frequency = change(1.0, 0.0), change(0.0, 1.0)
+    area = cross(by_t, by_frequency)
+    moved = t + cross(by_frequency, error) / area, frequency + cross(error, by_t) / area
+    return choose(jnp.abs(moved[0] - t) < _POLISH * t, moved, (t, frequency))
 
 
 @jax.custom_jvp

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.margins.events import Ray, differentiable_event
+from tdsjax.margins.events import Ray, differentiable_event, polished
 from tdsjax.margins.family import AffineFamily, Family
 from tdsjax.margins.steps import Walked, walk
 from tdsjax.model.forms import Array
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, is_traced, warn_uncertified
+from tdsjax.numerics.lanes import in_any_lane, in_groups
 from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.count import Count
@@ -28,28 +29,51 @@ HORIZON = 1e18
 
 _FAR_ENOUGH = 1e12  # the same, but uncertified, where the bounds give out earlier
 _RESOLUTION = 1e-11  # of the distance; the last step is then placed by Newton's method
+_MARCHES = 256  # lanes in a group: the most whose temporaries stay in a core's cache
+_WALKS = 16  # few lanes need one, and it is long
 
 
-def first_event(
-    ray: Ray,
-    limit: Array | float,
-    count: Count,
-    *,
-    from_stable: bool,
-    is_single_delay: bool = False,
-) -> Walked:
+def first_event(ray: Ray, limit: Array | float, count: Count, *, from_stable: bool) -> Walked:
     """Walk from an origin with that count. The distance has implicit derivatives.
 
     It is zero if a root is on the axis there, or right of it and ``from_stable`` is set.
     """
-    # The search sees no derivatives, so the value and the gradient share its compiled code.
-    fixed, end = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (ray, limit))
-    search = _search_frequencies if is_single_delay else _search_steps
-    return _differentiable(ray, limit, search(fixed, end, count, np.bool_(from_stable)))
+    walked = _search_steps(*_fixed((ray, limit)), count, np.bool_(from_stable))
+    return _differentiable(ray, limit, walked)
+
+
+def first_loss(
+    ray: Ray, count: Count, multiples: tuple[int, ...], spare: Callable[[], Ray]
+) -> Walked:
+    """The same from a stable origin, on an endless ray whose delays grow in these ratios.
+
+    A march over frequency decides. With multiples it gives up at a degenerate crossing, such as
+    that of a double root; then ``spare()``, the same ray in another form, is walked.
+    """
+    marched = _search_frequencies(_fixed(ray), count, multiples)
+    marched = _differentiable(ray, np.inf, marched)
+    if max(multiples) == 1:
+        return marched
+    is_open = count.is_stable & (marched.status == Status.STEP_LIMIT)
+    if not is_traced(is_open):
+        return first_event(spare(), np.inf, count, from_stable=True) if is_open else marched
+
+    def walked() -> Walked:
+        other = spare()
+        found = _search_open(is_open, _fixed(other), count)
+        found = found._replace(status=jnp.where(is_open, found.status, Status.DONE))
+        return choose(is_open, _differentiable(other, np.inf, found), marched)
+
+    return lax.cond(in_any_lane(is_open), walked, lambda: marched)
+
+
+def _fixed(tree: Any) -> Any:
+    """A search sees no derivatives, so the value and the gradient share its compiled code."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def _search(
-    method: Callable[..., Walked], ray: Ray, limit: Array, count: Count, from_stable: Array
+    method: Callable[..., Walked], ray: Ray, limit: Any, count: Count, from_stable: Any
 ) -> Walked:
     is_unknown = (count.number == UNDECIDED) & ~count.on_line
     is_wanted = jnp.where(from_stable, count.is_stable, ~count.on_line & ~is_unknown)
@@ -60,7 +84,7 @@ def _search(
         jnp.where(is_wanted & (status != Status.DONE), walked.distance, 0.0),
         # Any frequency will do where there is no crossing, but zero is often a singular point.
         jnp.where(status == Status.ON_ROOT, walked.frequency, 1.0),
-        jnp.where(is_unknown, jnp.maximum(count.status, Status.INVALID), status),
+        jnp.where(is_unknown, jnp.maximum(count.status, Status.INVALID), status).astype(int),
         walked.certified & (count.certified | count.on_line) & ray.family.certifies,
     )
 
@@ -107,10 +131,15 @@ def _is_lost(status: jax.Array) -> jax.Array:
     return (status >= Status.INVALID) & (status < Status.FAR)
 
 
-def _by_frequency(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
+def _by_frequency(
+    multiples: tuple[int, ...], is_wanted: jax.Array, ray: Ray, limit: jax.Array
+) -> Walked:
     form, change = jax.jvp(ray.form, (0.0,), (1.0,))
-    if (crossed := kind_of(form).single_delay_margin(form, change, is_wanted)) is None:
+    if (crossed := kind_of(form).margin_by_frequency(form, change, multiples, is_wanted)) is None:
         return _by_steps(ray, limit, is_wanted)
+    if max(multiples) > 1:  # the march loses more digits to rounding than the function does
+        distance, frequency = polished(ray, crossed.distance, crossed.frequency)
+        crossed = crossed._replace(distance=distance, frequency=frequency)
     status = jnp.where(crossed.distance >= limit, Status.DONE, Status.ON_ROOT)
     is_done = crossed.status == Status.DONE
     distance, status = choose(is_done, (crossed.distance, status), (0.0, Status.STEP_LIMIT))
@@ -169,8 +198,21 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
     return walked._replace(status=jnp.where(is_far, Status.FAR, status))
 
 
-_search_frequencies = quick_jit(partial(_search, _by_frequency))
 _search_steps = quick_jit(partial(_search, _by_steps))
+
+
+@partial(quick_jit, static_argnums=2)
+def _search_frequencies(ray: Ray, count: Count, multiples: tuple[int, ...]) -> Walked:
+    def method(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
+        march = partial(_by_frequency, multiples)
+        return (in_groups(march, _MARCHES) if max(multiples) > 1 else march)(is_wanted, ray, limit)
+
+    return _search(method, ray, np.inf, count, np.True_)
+
+
+@partial(in_groups, group=_WALKS)
+def _search_open(is_open: jax.Array, ray: Ray, count: Count) -> Walked:
+    return _search_steps(ray, np.inf, count, np.True_)
 
 
 def _loses_degree(ray: Ray, t: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import tdsjax as tds
-from tdsjax.bounds import sums, tiles
+from tdsjax.bounds import circle, sums, tiles
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import horner
@@ -128,22 +128,55 @@ def test_left_limit(gain, delay):
     assert 0.6 < lambertw(-gain * delay, -1).real / delay / limit < 1
 
 
+def gap_of(parts, omega, reach):
+    """Of sum_m p_m(s) exp(-s h_m) z^m, where each part is (p_m, h_m) or None."""
+
+    def curve(*part):
+        value, rate = pairs(row(*part, 1j * omega, m) for m in (0, 1))
+        return circle.curve_of(value, rate, bounds_of([0.0], *part), omega, reach, 1.0)
+
+    return circle.circle_gap([part and curve(*part) for part in parts], reach)
+
+
 @given(seeds)
 def test_gain_gap(random):
     # With A = a s^2 and a small B, g = a^2 w^4 - |B|^2 meets the bound at the end of the reach.
     a, omega, reach = random.uniform(0.5, 2), random.uniform(1, 3), 10 ** random.uniform(-3, -1.5)
     parts = [([0, 0, a], 0.0), (random.uniform(-0.01, 0.01, 2), 1.0)]
-    values, rates = (pairs(row(*x, 1j * omega, m) for x in parts) for m in (0, 1))
-    bounds = [bounds_of([0.0], *part) for part in parts]
-    gap, slope, bend, noise = jax.jit(sums.gain_gap)(values, rates, bounds, omega, reach)
+    gap, slope, bend, noise = gap_of(parts, omega, reach).gap
 
     def g(w):
         return a**2 * w**4 - abs(mpmath.polyval(list(parts[1][0][::-1]), 1j * w)) ** 2
 
     with mpmath.workdps(40):
-        assert abs(g(mpmath.mpf(omega)) - float(gap)) <= float(noise) / 2
+        assert abs(g(mpmath.mpf(omega)) - float(gap)) <= float(noise)
         assert slope == pytest.approx(float(mpmath.diff(g, omega)), rel=1e-12)
         assert 0.95 < mpmath.diff(g, omega + reach, 2) / float(bend) <= 1
+
+
+@pytest.mark.parametrize("power", [2, 3, 4])
+def test_gap_of_a_polynomial(power):
+    # The zeros are z_i = c_i / s, so that g is the product of all w^2 - c_i conj(c_j).
+    random = np.random.default_rng(power)
+    zeros, omega, reach = 0.1 * (random.normal(size=(power, 2)) @ [1, 1j]), 3.0, 1e-3
+    coefs = np.poly(zeros)[::-1]
+    parts = [([0] * m + [coefs[m]], 0.0) for m in range(power + 1)]
+    gap, slope, bend, noise = gap_of(parts, omega, reach).gap
+    g = (-1) ** power * np.poly(np.outer(zeros, zeros.conj()).ravel()).real
+    g = np.polynomial.Polynomial(g[::-1])(np.polynomial.Polynomial([0, 0, 1]))
+    assert abs(g(omega) - gap) <= noise < 1e-12 * abs(gap)
+    assert slope == pytest.approx(g.deriv()(omega), rel=1e-12)
+    assert 0.9 < abs(g.deriv(2)(omega + reach)) / bend <= 1
+
+
+@pytest.mark.parametrize(("power", "share"), [(2, 0.25), (3, 0.08), (4, 0.05)])
+def test_phase_error(power, share):
+    # One zero is z = (1 + 30 (s - i)) / s, which turns 29 times as fast as it leaves the circle.
+    moving, rest = np.array([[-1 + 30j, -30], [0, 1]]), np.poly(np.full(power - 1, 1e-3))[::-1]
+    table = np.stack([np.convolve(column, rest) for column in moving.T], axis=1)
+    found = gap_of([(coefs, 0.0) for coefs in table], 1 + 1e-9, 1e-6)
+    z = -(found.first.value / found.second.value)
+    assert share < abs(np.angle((z.re + 1j * z.im) / -1j)) / circle.phase_error(found) <= 1
 
 
 @given(seeds)

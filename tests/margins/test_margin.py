@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tdsjax as tds
+from tdsjax.model.roles import delay_multiples
 
 # Most cases share this one shape, and so one compilation.
 LOOP = tds.system("s^2 + a s + b + (c s + d) exp(-s tau)", a=0.0, b=-1.0, c=2.0, d=1.5, tau=0.0)
@@ -132,6 +133,28 @@ def test_a_matrix_with_two_crossing_modes():
 
     value, slope = jax.value_and_grad(margin)(-np.eye(2), -0.5 * np.eye(2))
     np.testing.assert_allclose((value, -np.trace(slope)), first_order_margin(0.5, 1.0), 1e-8)
+
+
+def test_a_delay_and_its_double():
+    plant = tds.system("(s + a exp(-s tau)) (s + exp(-s tau))")
+    for a in (0.5, 3.0):
+        expected = math.pi / (2 * max(a, 1))
+        assert tds.delay_margin(plant.at(a=a), "tau") == pytest.approx(expected, 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("terms", "powers"),
+    [
+        ("exp(-s tau) + exp(-s (tau + 1)) + exp(-3 s tau)", [0, 1, 1, 3]),
+        ("exp(-s) + exp(-s tau) + exp(-1.5 s tau)", [0, 0, 2, 3]),
+        ("exp(-s tau) + exp(-5 s tau)", []),
+        ("exp(-s tau) + exp(-s (2 - tau))", []),
+        ("exp(-s tau) + exp(-s tau^2)", []),
+        ("tau exp(-s tau)", []),
+    ],
+)
+def test_which_delays_take_the_march(terms, powers):
+    assert sorted(delay_multiples(tds.system(f"s + {terms}", tau=1.0), "tau") or ()) == powers
 
 
 def test_a_neutral_system():

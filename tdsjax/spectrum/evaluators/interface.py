@@ -235,8 +235,10 @@ class Evaluator(ABC):
     # Faster ways for margins. Without them every ray is walked in steps.
 
     @classmethod
-    def single_delay_margin(cls, form: Any, change: Any, is_wanted: jax.Array) -> Crossed | None:
-        """The first root on the axis of A(s) + B(s) exp(-s c t), which is form + t change."""
+    def margin_by_frequency(
+        cls, form: Any, change: Any, multiples: tuple[int, ...], is_wanted: jax.Array
+    ) -> Crossed | None:
+        """The first root on the axis of form + t change, whose delays grow in these ratios."""
         return None
 
     @classmethod

@@ -27,11 +27,11 @@ from tdsjax.numerics.polynomials import (
 )
 from tdsjax.spectrum.evaluators.cells import Chains, Crossed, Floor, TileCount
 from tdsjax.spectrum.evaluators.chains import chains_of, count_beside, floor_of, handover_of
+from tdsjax.spectrum.evaluators.frequencies import first_crossing
 from tdsjax.spectrum.evaluators.march import Skip
 from tdsjax.spectrum.evaluators.newton import with_implicit_derivative
 from tdsjax.spectrum.evaluators.rows import RowEvaluator
 from tdsjax.spectrum.evaluators.scalar import Dominance, ScalarEvaluator
-from tdsjax.spectrum.evaluators.single_delay import first_crossing
 from tdsjax.spectrum.neutral.difference import difference_of, leading_rows, torus_of
 from tdsjax.spectrum.neutral.height import chain_height
 from tdsjax.spectrum.neutral.leaps import leaps_along
@@ -226,9 +226,13 @@ class SumEvaluator(RowEvaluator, ScalarEvaluator):
         return forms
 
     @classmethod
-    def single_delay_margin(cls, form: Any, change: Any, is_wanted: jax.Array) -> Crossed | None:
+    def margin_by_frequency(
+        cls, form: Any, change: Any, multiples: tuple[int, ...], is_wanted: jax.Array
+    ) -> Crossed | None:
+        if form.kernels:
+            return None
         height = jnp.where(is_wanted, cls.of(form).root_radius(jnp.zeros(())), jnp.inf)
-        return None if form.kernels else first_crossing(cls.for_tiles, form, change.delays, height)
+        return first_crossing(cls.for_tiles, form, multiples, change.delays, height)
 
 
 def split_rows(form: QuasiPolynomial) -> list[Row]:
