@@ -12,9 +12,12 @@ import optax
 
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.optimisation.bfgs import BfgsState, weak_wolfe_bfgs
+from tdsjax.optimisation.following import Follower
 from tdsjax.optimisation.objective import Objective, Problem, Score
 
 _BFGS = weak_wolfe_bfgs()
+_PATIENCE = 12  # steps, in which a line search shortens its step four thousand times
+_STALL = 1e-6  # a relative gain well below the one that is worth another round
 
 
 @dataclass
@@ -30,16 +33,30 @@ class Record:
     def at(points: np.ndarray) -> "Record":
         return Record(points.copy(), np.full(len(points), np.inf))
 
-    def note(self, points: np.ndarray, values: np.ndarray) -> None:
+    def improve(self, points: np.ndarray, values: np.ndarray) -> None:
         is_better = values < self.values
         self.points = np.where(is_better[:, None], points, self.points)
         self.values = np.where(is_better, values, self.values)
+
+    def note(self, points: np.ndarray, values: np.ndarray) -> None:
+        self.improve(points, values)
         self.history.append(self.values)
         self.path.append(self.points[self.values.argmin()])
 
+    def has_stalled(self) -> bool:
+        """Whether no start has gained anything of note for a while."""
+        if len(self.history) <= _PATIENCE:
+            return False
+        least = self.values + _STALL * np.abs(self.values)
+        return bool(np.all(self.history[-1 - _PATIENCE] <= least))
 
-def evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Score, jax.Array]:
+
+def scores(
+    objective: Objective, problem: Problem, points: Any, follower: Follower | None
+) -> tuple[Score, Any]:
     """The score of each point, and the gradient of its merit."""
+    if follower:
+        return follower(problem, np.asarray(points))
     return _evaluate(jax.tree_util.Partial(objective), problem, points)
 
 
@@ -86,17 +103,18 @@ def descend(
     steps: int,
     is_enough: Callable[[Record], bool],
     advance: Callable[[int], object],
+    follower: Follower | None,
 ) -> np.ndarray:
     """Take up to ``steps`` steps. Returns the point of least merit of each start."""
     optimizer = _BFGS if optimizer is None else optimizer
     state = _begin(optimizer, points)
     lowest = Record.at(points)
     for _ in range(steps):
-        (merits, values), gradients = evaluate(objective, problem, points)
+        (merits, values), gradients = scores(objective, problem, points, follower)
         record.note(points, np.asarray(values))
         lowest.note(points, np.asarray(merits))
         advance(1)
-        if is_enough(record):
+        if is_enough(record) or (follower and optimizer is _BFGS and lowest.has_stalled()):
             break
         moved, state = _step(optimizer, objective, problem, points, merits, gradients, state)
         if isinstance(state, BfgsState) and np.all(state.is_finished):
@@ -106,4 +124,7 @@ def descend(
         if not isinstance(state, BfgsState):
             is_lost |= np.asarray(merits) == np.inf
         points = np.where(is_lost[:, None], lowest.points, moved)
+    if follower:
+        follower.count_any_gain()
+        record.improve(lowest.points, np.asarray(follower(problem, lowest.points)[0].value))
     return lowest.points

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.optimisation.descent import Record, descend, evaluate
+from tdsjax.optimisation.descent import Record, descend, scores
+from tdsjax.optimisation.following import Follower, is_worth_following
 from tdsjax.optimisation.objective import Objective, Problem, abscissa, lost_margin, shortfall
 
 _ROUNDS = 5  # a round may use this share of the steps
@@ -22,9 +23,11 @@ class Search:
     steps: int
     rng: np.random.Generator
     advance: Callable[[int], object]
+    follower: Follower | None = None
 
     def run(self, problem: Problem, points: np.ndarray) -> tuple[Record, bool]:
         """The record of the search, and whether it ended by itself."""
+        self.follower = Follower(*points.shape) if is_worth_following(problem) else None
         if problem.margin is None:
             return self._minimise(abscissa, problem, points, _is_unbeatable)
         stable, converged = self._minimise(shortfall, problem, points, _is_half_stable, True)
@@ -58,11 +61,12 @@ class Search:
                 steps=min(left, share),
                 is_enough=is_enough,
                 advance=self.advance,
+                follower=self.follower,
             )
             least = float(record.values.min())
             if is_enough(record) or (until_negative and least < 0):
                 return record, True
-            merits, values = map(np.asarray, evaluate(objective, problem, points)[0])
+            merits, values = map(np.asarray, scores(objective, problem, points, self.follower)[0])
             # A penalty that is too weak lets the search settle well beyond the requirement.
             is_weak = (merits[values == np.inf] < least - 1e-6 * abs(least)).any()
             if is_weak and problem.penalty < _GREATEST_PENALTY:
@@ -83,7 +87,7 @@ class Search:
     def _onto_bounds(self, objective: Objective, problem: Problem, record: Record) -> Record:
         """A search only approaches a bound: try the bound itself."""
         points = problem.space.snapped(record.points)
-        values = np.asarray(evaluate(objective, problem, points)[0].value)
+        values = np.asarray(scores(objective, problem, points, self.follower)[0].value)
         is_no_worse = values <= record.values + 1e-12 * np.abs(record.values)
         record.points = np.where(is_no_worse[:, None], points, record.points)
         return record

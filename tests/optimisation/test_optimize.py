@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import tdsjax as tds
+from tdsjax.optimisation import following
+from tdsjax.optimisation.optimize import _problem
 from tdsjax.optimisation.space import space_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -67,6 +69,30 @@ def test_gain_vector_from_zero():
     best = tds.optimize(plant, over=["gains"])
     assert best.value < -0.149 and best.certified
     np.testing.assert_allclose(best.params["gains"], [0.4718, 0.5076, 0.6035], atol=0.01)
+
+
+def test_followed_roots_never_set_a_false_record(monkeypatch):
+    # Each mode is s + g exp(-s), with g = k or 2 - k, or a gain whose roots lie further left.
+    def gains(k):
+        return np.array([2, 0, 0.4, 0.5, 0.6, 0.7]) + k * np.array([-1, 1, 0, 0, 0, 0])
+
+    def rightmost(problem, point, guess):
+        counted.append(point)
+        roots = lambertw(-gains(0.6 + 0.8 * point[0]))
+        return roots[roots.real.argmax()]
+
+    monkeypatch.setattr(following, "_rightmost", rightmost)  # spares the count's compilation
+    plant = tds.system(lambda s, k: s * jnp.eye(6) + jnp.diag(gains(k)) * jnp.exp(-s), k=0.6)
+    problem, counted = _problem(plant, {"k": (0.6, 1.4)}, None, 0.0, None, None), []
+    assert following.is_worth_following(problem)
+    follower = following.Follower(1, 1)
+    for k, counts in ((0.8, 1), (0.7, 1), (1.1, 2), (1.2, 2)):
+        score, gradient = follower(problem, np.array([[(k - 0.6) / 0.8]]))
+        gain = max(k, 2 - k)
+        root = lambertw(-gain)
+        slope = 0.8 * np.sign(k - 1) * (root / (gain * (1 + root))).real
+        np.testing.assert_allclose((score.value[0], gradient[0, 0]), (root.real, slope), 1e-5)
+        assert len(counted) == counts
 
 
 @pytest.mark.parametrize("start", [2.0, -1.0])
