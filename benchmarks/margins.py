@@ -1,8 +1,10 @@
-"""Delay margins with gradients beside bisection over tdscontrol, and the coverage of regions."""
+"""Delay margins with gradients beside bisection over tdscontrol, a large matrix, and regions."""
 
+from functools import partial
 from importlib.util import find_spec
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from common import best_of, print_table, timed
 from scipy import ndimage
@@ -15,19 +17,39 @@ TOLERANCE = 1e-9
 LONGEST = 2.0  # the peer is told a bracket, which tdsjax is not
 GAINS = ((1.2, 1), (2, 3))  # the least and greatest (p, d)
 
-# The formula, the number of margins, and the matrices at the delays 0, tau, ...
-# One varied exponential takes the march over frequency; anything else takes Rouché steps.
+PLAIN = np.array([[0, 1, 0], [0, 0, 1], [-1, -3, -3.0]])
+DELAYED = np.array([[-0.5, 0.1, 0], [0.2, -0.4, 0.1], [0, 0.3, -0.6]])
+MARGINS = 10_000
+
+
+def full_rank(size):
+    """A loop whose delayed matrix has full rank."""
+    plain, units = PLAIN[-size:, -size:], np.eye(size)
+
+    def delayed(p, d):
+        return p * DELAYED[:size, :size] - d * np.outer(units[-1], units[0] + 0.5 * units[1])
+
+    return (
+        lambda s, p, d, tau: s * units - plain - delayed(p, d) * jnp.exp(-s * tau),
+        lambda p, d, tau: {0: plain, tau: delayed(p, d)},
+    )
+
+
+# The function, and its matrix at each delay. The first is the yardstick of the others.
 LOOPS = {
     "pendulum with PD control": (
         "s^2 - 1 + (p + d s) exp(-s tau)",
-        10_000,
-        lambda p, d: ([[0, 1], [1, 0]], [[0, 0], [-p, -d]]),
+        lambda p, d, tau: {0: [[0, 1], [1, 0]], tau: [[0, 0], [-p, -d]]},
     ),
     "delays tau and 2 tau": (
         "s^2 + s + (p + d s) exp(-s tau) + 0.5 exp(-2 s tau)",
-        500,
-        lambda p, d: ([[0, 1], [0, -1]], [[0, 0], [-p, -d]], [[0, 0], [-0.5, 0]]),
+        lambda p, d, tau: {
+            0: [[0, 1], [0, -1]],
+            tau: [[0, 0], [-p, -d]],
+            2 * tau: [[0, 0], [-0.5, 0]],
+        },
     ),
+    "3 x 3, full rank": full_rank(3),
 }
 
 REGIONS = {
@@ -44,37 +66,67 @@ REGIONS = {
 }
 
 
-def peer_margin(matrices):
+def peer_margin(terms_at):
     import tdscontrol
 
-    matrices = [np.asfortranarray(matrix, float) for matrix in matrices]
     low, high = 0.0, LONGEST
     while high - low > TOLERANCE:
         tau = (low + high) / 2
-        system = tdscontrol.tds(matrices, [j * tau for j in range(len(matrices))])
+        terms = terms_at(tau)
+        system = tdscontrol.tds([np.asfortranarray(x, float) for x in terms.values()], list(terms))
         is_stable = all(root.real < 0 for root in tdscontrol.roots(system, -0.1))
         low, high = (tau, high) if is_stable else (low, tau)
     return (low + high) / 2
 
 
-def margin_row(name, formula, number, matrices_of):
-    plant = tds.system(formula)
-    gains = np.random.default_rng(0).uniform(*GAINS, (number, 2))
+def margin_rows():
+    gains, times = np.random.default_rng(0).uniform(*GAINS, (MARGINS, 2)), []
+    for name, (function, terms_of) in LOOPS.items():
+        plant = tds.system(function)
 
-    def margin(gain):
-        return tds.delay_margin(plant.at(p=gain[0], d=gain[1]), "tau")
+        def margin(gain, plant=plant):
+            return tds.delay_margin(plant.at(p=gain[0], d=gain[1]), "tau")
 
-    alone, both = jax.jit(jax.vmap(margin)), jax.jit(jax.vmap(jax.value_and_grad(margin)))
-    _, first = timed(lambda: both(gains))
-    (values, _), warm = best_of(lambda: both(gains))
-    _, value_only = best_of(lambda: alone(gains), 4)
-    row = [name, f"{number:,}", f"{first:.3g} s", f"{warm:.3g} s", f"{warm / value_only:.2f}"]
-    if not find_spec("tdscontrol"):
-        return [*row, "not installed", "", ""]
-    expected, seconds = best_of(lambda: [peer_margin(matrices_of(*x)) for x in gains[:SAMPLE]])
-    peer = seconds * number / SAMPLE / cores()
-    difference = np.abs(np.asarray(values[:SAMPLE]) - expected).max()
-    return [*row, f"{peer:.3g} s", f"{peer / warm:.0f}x", f"{difference:.0e}"]
+        both = partial(jax.jit(jax.vmap(jax.value_and_grad(margin))), gains)
+        _, first = timed(both)
+        (values, _), warm = best_of(both)
+        times.append(warm)
+        row = [name, f"{first:.3g} s", f"{warm / MARGINS * 1e6:.3g} µs", f"{warm / times[0]:.1f}"]
+        if not find_spec("tdscontrol"):
+            yield [*row, "not installed", ""]
+            continue
+        chosen = np.flatnonzero((values > 0) & (values < LONGEST))[:SAMPLE]
+        sample = [partial(terms_of, *gain) for gain in gains[chosen]]
+        expected, seconds = timed(lambda sample=sample: list(map(peer_margin, sample)))
+        peer = seconds * MARGINS / len(sample) / cores()
+        yield [
+            *row,
+            f"{peer / warm:.0f}x",
+            f"{np.abs(values[chosen] - np.array(expected)).max():.0e}",
+        ]
+
+
+def chain_rows(masses=10):
+    """A chain of masses with one delayed feedback path. Each call should take under a second."""
+    units = np.eye(masses)
+    springs = 2 * units - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    springs[-1, -1] = 1
+    plain = np.block([[0 * units, units], [-springs, -0.05 * springs - 0.02 * units]])
+    delayed = -np.diag(np.arange(2 * masses) == 2 * masses - 1).astype(float)
+    chain = tds.system(
+        lambda s, k, tau: s * jnp.eye(2 * masses) - plain - k * delayed * jnp.exp(-s * tau),
+        k=0.3,
+        tau=2.0,
+    )
+    calls = {
+        "delay_margin in the delay": lambda: float(tds.delay_margin(chain, "tau")),
+        "delay_margin in the gain": lambda: float(tds.delay_margin(chain, "k")),
+        "stability_intervals": lambda: tds.stability_intervals(chain, "tau", (0, 5)),
+        "optimize the gain": lambda: tds.optimize(chain.at(tau=1.0), {"k": (0, 2)}),
+    }
+    for name, call in calls.items():
+        result, warm = best_of(call, 2)
+        yield [name, f"{warm:.2g} s", result]
 
 
 def region_rows(name, formula, bounds, starts):
@@ -102,9 +154,10 @@ def region_rows(name, formula, bounds, starts):
 def main():
     print("Margins with gradients. The peer gives no gradient, and is credited with all cores.\n")
     print_table(
-        ["loop", "margins", "first call", "warm", "over value alone", "peer", "speed-up", "error"],
-        [margin_row(name, *loop) for name, loop in LOOPS.items()],
+        ["loop", "first call", "warm, a margin", "over one delay", "speed-up", "error"],
+        list(margin_rows()),
     )
+    print_table(["20 states", "warm", "result"], list(chain_rows()))
     print_table(
         ["system", "start", "warm", "share of the chart's component", "nodes of another count"],
         [row for name, case in REGIONS.items() for row in region_rows(name, *case)],

@@ -4,6 +4,7 @@ Boxes of (parameter, frequency) are dropped where they hold no root and are halv
 the function is linear on them to within rounding. What is left marks the crossings.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,15 @@ from tdsjax.margins.steps import batch_size, work_limit
 from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.elementary import TINY
+from tdsjax.numerics.progress import progress_bar
+from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.cells import Verdict
 from tdsjax.spectrum.evaluators.registry import kind_of
 
 _TANGENT_SINE = 1e-7
+_TIER = 4.0  # a ratio of heights, over which crossings that accumulate more than double in number
+_CROWD = 100  # crossings in one tier: fewer cost too little to give up on
 
 
 class Cluster(NamedTuple):
@@ -32,21 +38,80 @@ class Cluster(NamedTuple):
     is_simple: bool
 
 
+_Examined = tuple[np.ndarray, Verdict]
+"""Boxes as columns of (value, frequency) centres and their half-widths, with a verdict on each."""
+
+
+class Isolated(NamedTuple):
+    clusters: list[Cluster]
+    status: Status  # DONE, or why some clusters are wide
+
+
 def isolate(
-    family: Family, form: Form, boxes: np.ndarray, sigma: float, extent: float
-) -> list[Cluster]:
-    """The roots with Re s = sigma in the boxes, which are columns of (value, frequency) centres
-    followed by their half-widths. Values are carried on to Re s = 0 along the roots' tangents."""
-    budget = 8 * work_limit(form)
+    family: Family, form: Form, boxes: np.ndarray, gaps: list[Cluster], sigma: float, extent: float
+) -> Isolated:
+    """The roots with Re s = sigma in a cover. Their values are carried on to Re s = 0.
+
+    Towards a gap the boxes grow ever taller, and may hold ever more crossings. So they are taken
+    in order of height, and those that are left when the crossings keep multiplying are given up.
+    """
+    tiers = np.floor(np.log(boxes[3] + TINY) / np.log(_TIER)) * (bool(gaps) and not form.neutral)
+    kept, left, numbers, status = [], [boxes[:, :0]], [0, 0], Status.DONE
+    with progress_bar(0, "stability_intervals, boxes") as advance:
+        for tier in np.unique(tiers):
+            own = boxes[:, tiers == tier]
+            if numbers[-1] > _CROWD and 0 < 4 * numbers[-3] < 2 * numbers[-2] < numbers[-1]:
+                status = Status.ACCUMULATING
+                left.append(own)
+                continue
+            final, ending = _bisected(family, form, own, sigma, extent, advance)
+            kept.append(final)
+            numbers.append(len(_touching(final[0])) if tier < tiers.max() else 0)
+            status = max(status, ending)
+    clusters = []
+    if kept:
+        boxes, found = _joined(kept)
+        clusters = [
+            _cluster(boxes[:, members], jax.tree.map(lambda x, m=members: x[..., m], found), sigma)
+            for members in _touching(boxes)
+        ]
+    return Isolated(clusters + _widened(gaps, np.hstack(left)), status)
+
+
+def _widened(gaps: list[Cluster], boxes: np.ndarray) -> list[Cluster]:
+    """The gaps, joined with the boxes that were given up."""
+    parts = gaps + [Cluster(x, np.inf, x - h, x + h, 0, False) for x, _, h, _ in boxes.T]
+    lows, highs = np.reshape([(part.low, part.high) for part in parts], (-1, 2)).T
+    seam = 4 * np.spacing(np.abs(highs))  # between boxes that abut
+    return [
+        parts[group.min()]._replace(low=lows[group].min(), high=highs[group].max())
+        for group in overlapping(lows, highs + seam)
+    ]
+
+
+def _bisected(
+    family: Family,
+    form: Form,
+    boxes: np.ndarray,
+    sigma: float,
+    extent: float,
+    advance: Callable[[int], object],
+) -> tuple[_Examined, Status]:
+    """The boxes that could not be cleared, and whether all were halved as far as they can be."""
+    budget, batch, status = 8 * work_limit(form), batch_size(form), Status.DONE
     least_height = 1e-20 * boxes[3].min(initial=np.inf)
     kept = []
     while boxes.shape[1]:
-        found = run_batches(_examine_all, boxes, family, np.float64(sigma), batch=batch_size(form))
+        found = run_batches(
+            _examine_all, boxes, family, np.float64(sigma), batch=batch, advance=advance
+        )
         budget -= boxes.shape[1]
         boxes, found = jax.tree.map(lambda x, keep=~found.is_clear: x[..., keep], (boxes, found))
         can_split = boxes[2:] > 4e-15 * np.abs(boxes[:2]) + [[1e-20 * extent], [least_height]]
         is_linear = (found.model.remainder <= found.model.rounding) & (boxes[2] <= 1e-7 * extent)
-        is_final = is_linear | ~can_split.any(axis=0) | (2 * boxes.shape[1] > budget)
+        is_final = is_linear | ~can_split.any(axis=0)
+        if 2 * boxes.shape[1] > budget and not is_final.all():
+            is_final, status = np.ones_like(is_final), Status.STEP_LIMIT
         kept.append(jax.tree.map(lambda x, keep=is_final: x[..., keep], (boxes, found)))
         by_frequency, by_value = np.where(
             np.isnan(found.model.changes), np.inf, found.model.changes
@@ -55,11 +120,17 @@ def isolate(
         is_wide = np.where(by_value == by_frequency, len(kept) % 2, by_value > by_frequency)
         in_value = np.where(can_split.all(axis=0), is_wide, can_split[0]).astype(bool)
         boxes = _halved(boxes[:, ~is_final], in_value[~is_final])
-    if not kept:
-        return []
-    boxes, found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *kept)
+    return _joined(kept), status
+
+
+def _joined(parts: list[_Examined]) -> _Examined:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+
+
+def _touching(boxes: np.ndarray) -> list[np.ndarray]:
+    """The indices of each group of adjacent boxes."""
     return [
-        _cluster(boxes[:, members], jax.tree.map(lambda x, m=members: x[..., m], found), sigma)
+        members
         for column in _neighbours(boxes, np.arange(boxes.shape[1]), 0)
         for row in _neighbours(boxes, column, 1)
         for members in _neighbours(boxes, row, 0)

@@ -16,7 +16,7 @@ from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
 from tdsjax.model.forms import Array, Form
 from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, expansion_over, form_of, input_position, structure_of
-from tdsjax.numerics.errors import TdsError
+from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.spectrum.evaluators.cells import Cell, is_ball
 from tdsjax.spectrum.evaluators.registry import kind_of
 from tdsjax.spectrum.evaluators.sampled.cells import STATIONS, Clearing, SampledCell, clearing_of
@@ -125,6 +125,14 @@ def family_of(
 
     base = form(None)
     slopes = (jax.tree.map(lambda a, b: (a - b) / _FAR, form(p), base) for p in positions)
+    return AffineFamily(base, tuple(slopes))
+
+
+def without_repeats(family: Family) -> Family:
+    """A family with the same roots, in which fewer may be multiple. It has no derivatives."""
+    if not isinstance(family, AffineFamily) or is_traced(family):
+        return family
+    base, *slopes = kind_of(family.base).without_repeats((family.base, *family.slopes))
     return AffineFamily(base, tuple(slopes))
 
 

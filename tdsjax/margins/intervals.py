@@ -23,6 +23,7 @@ from tdsjax.model.system import (
 )
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
+from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.results import Plottable
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.count import Count, count_right_of, natural_rate
@@ -113,9 +114,9 @@ def stability_intervals(
             "where a neutral chain is right of the axis, or its gain is within 0.2% of 1, "
             "crossings of very high frequency may have been missed"
         )
-    clusters = isolate(family, form, boxes, sigma, high - low) + gaps
+    clusters, status = isolate(family, form, boxes, gaps, sigma, high - low)
     doubts += [
-        f"the roots were not resolved for {name} in ({c.low:.8g}, {c.high:.8g})"
+        f"the roots were not resolved for {name} in ({c.low:.8g}, {c.high:.8g}). {status.message}"
         for c in clusters
         if not c.is_simple and c.high - c.low > _BLUR * (high - low)
     ]
@@ -131,7 +132,11 @@ def stability_intervals(
     clear = list(
         zip([low, *(e.high for e in events)], [*(e.low for e in events), high], strict=True)
     )
-    found = [count_between(*ends) for ends in clear]
+    found = []
+    with progress_bar(len(clear), "stability_intervals, counts") as advance:
+        for ends in clear:
+            found.append(count_between(*ends))
+            advance(1)
     counts, stable, crossings = [], [], []
     for piece, (after, before), count in zip(pairwise(edges), clear, found, strict=True):
         if after < before:
@@ -139,14 +144,15 @@ def stability_intervals(
             if count.is_stable and not is_stuck:
                 stable.append(piece)
             if count.number == UNDECIDED or (family.certifies and not count.certified):
-                doubts.append(f"the count failed for {name} in ({piece[0]:.8g}, {piece[1]:.8g})")
+                where, cause = f"({piece[0]:.8g}, {piece[1]:.8g})", Status(int(count.status))
+                doubts.append(f"the count failed for {name} in {where}. {cause.message}")
     for event, value, (first, second) in zip(events, edges[1:], pairwise(found), strict=False):
         members, agrees = _reconciled(event, int(first.number), int(second.number), form.is_real)
         crossings += [Crossing(value, float(c.frequency), c.direction) for c in members]
         if not agrees:
             doubts.append(f"the crossings at {name} = {value:.8g} do not explain the counts")
     if doubts:
-        warn_uncertified(f"The stable ranges are not certified: {doubts[0].removesuffix('.')}.")
+        warn_uncertified(f"The stable ranges are not certified: {doubts[0].rstrip('. ')}.")
     counts = counts or [(low, high, UNDECIDED)]
     return StabilityIntervals(name, (low, high), stable, sorted(crossings), counts, not doubts)
 

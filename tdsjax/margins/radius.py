@@ -21,6 +21,7 @@ from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.pairs import choose
+from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.count import is_valid
 from tdsjax.spectrum.evaluators.registry import kind_of
@@ -60,7 +61,9 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
     # Inside jit even a constant becomes a tracer.
     if is_traced((family, flat, jax.device_put(0.0))):
         return _radii(flat, family, dual).reshape(points.shape[:-1])
-    radii = run_batches(_radii, flat, family, dual, batch=batch_size(form) // 2, axis=0)
+    with progress_bar(len(flat), "stability_radius") as advance:
+        batch = batch_size(form) // 2
+        radii = run_batches(_radii, flat, family, dual, batch=batch, axis=0, advance=advance)
     for faulty in flat[np.isnan(radii)][:1]:
         form_of(system.at(**dict(zip(names, faulty, strict=True))))  # raises, naming the fault
     if not family.certifies:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.margins.events import Ray, differentiable_event, polished
-from tdsjax.margins.family import AffineFamily, Family
+from tdsjax.margins.family import AffineFamily, Family, without_repeats
 from tdsjax.margins.steps import Walked, walk
 from tdsjax.model.forms import Array
 from tdsjax.numerics.compiling import quick_jit
@@ -38,7 +38,9 @@ def first_event(ray: Ray, limit: Array | float, count: Count, *, from_stable: bo
 
     It is zero if a root is on the axis there, or right of it and ``from_stable`` is set.
     """
-    walked = _search_steps(*_fixed((ray, limit)), count, np.bool_(from_stable))
+    fixed, end = _fixed((ray, limit))
+    fixed = fixed._replace(family=without_repeats(fixed.family))
+    walked = _search_steps(fixed, end, count, np.bool_(from_stable))
     return _differentiable(ray, limit, walked)
 
 

@@ -19,6 +19,7 @@ from tdsjax.model.system import System, as_system, form_of, known_names, switche
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified
+from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.results import Plottable
 from tdsjax.numerics.status import Status
 
@@ -127,9 +128,11 @@ def stability_region(
 
     def test(centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
         lanes = ((lows + centres * (highs - lows)).T, (halves * (highs - lows)).T)
-        return run_batches(_are_clear, lanes, family, batch=batch_size(form) // 2)
+        return run_batches(_are_clear, lanes, family, batch=batch_size(form) // 2, advance=advance)
 
-    inside, undecided = grow(test, (np.array(list(start.values())) - lows) / (highs - lows), levels)
+    seed = (np.array(list(start.values())) - lows) / (highs - lows)
+    with progress_bar(0, "stability_region, boxes") as advance:
+        inside, undecided = grow(test, seed, levels)
     certified = bool(count.certified) and family.certifies
     if not certified:
         warn_uncertified(f"The region is not certified. {Status.SAMPLED.message}")

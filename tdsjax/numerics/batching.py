@@ -89,7 +89,12 @@ def concurrently(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
 
 
 def run_batches(
-    kernel: Callable[..., Any], lanes: Any, *shared: Any, batch: int, axis: int = -1
+    kernel: Callable[..., Any],
+    lanes: Any,
+    *shared: Any,
+    batch: int,
+    axis: int = -1,
+    advance: Callable[[int], object] = lambda lanes: None,
 ) -> Any:
     """``kernel(lanes, *shared)`` as NumPy arrays, computed ``batch`` lanes a device at a time.
 
@@ -99,6 +104,7 @@ def run_batches(
         shared: Arguments that are the same for all lanes.
         batch: The only number of lanes for which the kernel is compiled.
         axis: Where the lanes are in the arguments and in the results: 0 or -1.
+        advance: Is told the number of lanes in each batch that is done.
     """
     leaves, tree = jax.tree.flatten(lanes)
     leaves = [np.asarray(leaf) for leaf in leaves]
@@ -117,7 +123,10 @@ def run_batches(
         used = min(batch, total - start)
         return jax.tree.map(lambda x: cut(np.asarray(x), 0, used), kernel(part, *shared))
 
-    parts = concurrently(run, range(0, total, batch))
+    starts, parts = range(0, total, batch), []
+    for start, part in zip(starts, concurrently(run, starts), strict=True):
+        parts.append(part)
+        advance(min(batch, total - start))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis), *parts)
 
 

@@ -64,3 +64,8 @@ class Status(IntEnum):
         "Beyond that the roots come too close to the axis for the bounds to decide. Use "
         "tds.stability_intervals on a finite range for a certified answer.",
     )
+    ACCUMULATING = (
+        14,
+        "Crossings of ever higher frequency accumulate there, as they do at a pole of a "
+        "coefficient or where the highest power of s vanishes. End the range short of that point.",
+    )

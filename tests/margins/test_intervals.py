@@ -113,6 +113,14 @@ def test_loss_of_strong_stability():
     assert numbers(tds.stability_intervals(plant, "tau", (0, 2))) == [tds.INFINITE]
 
 
+def test_crossings_that_accumulate_at_a_pole_are_given_up():
+    # s + g exp(-s) is stable for 0 < g < pi / 2, and has a crossing at each g = pi / 2 + n pi.
+    with pytest.warns(tds.UncertifiedWarning, match="accumulate"):
+        found = tds.stability_intervals("s + exp(-s) / (k - 1)", "k", (0, 3))
+    np.testing.assert_allclose(found.stable, [(1 + 2 / math.pi, 3)], 1e-12)
+    assert 100 < len(found.crossings) < 1000 and not found.certified
+
+
 def test_a_matrix_with_a_double_crossing():
     plant = tds.state_space([np.zeros((2, 2)), -np.eye(2)], [0, "tau"])
     found = tds.stability_intervals(plant, "tau", (0, 3))

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tdsjax as tds
+from tdsjax.margins.family import family_of, without_repeats
 from tdsjax.model.roles import delay_multiples
 
 # Most cases share this one shape, and so one compilation.
@@ -155,6 +156,15 @@ def test_a_delay_and_its_double():
 )
 def test_which_delays_take_the_march(terms, powers):
     assert sorted(delay_multiples(tds.system(f"s + {terms}", tau=1.0), "tau") or ()) == powers
+
+
+def test_equal_stages_of_a_cascade_are_walked_once():
+    stage, feedback = np.array([[0, 1], [-1, -1.0]]), np.array([[0, 0], [-1.0, 0]])
+    plain = np.kron(np.eye(4), stage) + np.eye(8, k=-2)
+    delayed = np.kron(np.diag([1, 1, 2, 1]), feedback)
+    plant = tds.state_space([plain, delayed], [0, "tau"]).at(tau=1.0)
+    coefs = without_repeats(family_of(plant, ("tau",))).base.coefs
+    assert coefs.shape[-1] == 4 and sorted(coefs[1, 0].sum(axis=1)) == [0, 0, 1, 2]
 
 
 def test_a_neutral_system():

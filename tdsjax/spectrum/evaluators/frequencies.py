@@ -124,8 +124,10 @@ def _earliest(
             unsure = jnp.where(is_unsure, jnp.minimum(unsure, soonest), unsure)
         is_earlier = is_zero & has_left_zero & (delay < known.delay)
         reach = jnp.maximum(growth * length, jnp.where(is_zero, share * omega, decay * known.reach))
-        earliest = choose(is_earlier, (delay, omega), (known.delay, known.frequency))
-        return Step(True, length, unsure == 0, _Earliest(reach, has_left_zero, *earliest, unsure))
+        delay, frequency = choose(is_earlier, (delay, omega), (known.delay, known.frequency))
+        return Step(
+            True, length, unsure == 0, _Earliest(reach, has_left_zero, delay, frequency, unsure)
+        )
 
     start = _Earliest(0.25 * height, jnp.array(False), zero + jnp.inf, zero, zero + jnp.inf)
     end = march(step, zero, height, start, _MOST_STEPS if has_multiples else MAX_STEPS)

@@ -251,6 +251,11 @@ class Evaluator(ABC):
         """A cell with the same roots, for which the bounds are sharper."""
         return cell
 
+    @classmethod
+    def without_repeats(cls, forms: tuple[Any, ...]) -> tuple[Any, ...]:
+        """On the host: smaller forms, whose every combination keeps its distinct roots."""
+        return forms
+
     # What is known of a form without evaluating it.
 
     @classmethod

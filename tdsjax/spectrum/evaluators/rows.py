@@ -56,6 +56,27 @@ class RowEvaluator(Evaluator):
         return cell.mapped(lambda x: replace(x, coefs=jax.tree.map(lambda y: keep(y, 0), x.coefs)))
 
     @classmethod
+    def without_repeats(cls, forms: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The determinant of a cascade is the product of its stages', so equal stages go."""
+        if not forms[0].rows.is_matrix:
+            return forms
+        from scipy.sparse.csgraph import connected_components
+
+        tables = np.stack(jax.tree.leaves([(x.coefs, x.rounding) for x in forms]))
+        count, labels = connected_components(tables.any(axis=(0, 1, 2)), connection="strong")
+        stages = (np.flatnonzero(labels == label) for label in range(count))
+        # Adding zero takes the sign off a negative zero.
+        distinct = {(tables[..., at[:, None], at] + 0.0).tobytes(): at for at in stages}
+        kept = np.sort(np.concatenate(list(distinct.values())))
+
+        def cut(form: QuasiPolynomial) -> QuasiPolynomial:
+            parts = form.coefs, form.rounding
+            coefs, rounding = jax.tree.map(lambda x: np.asarray(x)[..., kept[:, None], kept], parts)
+            return replace(form, coefs=coefs, rounding=rounding)
+
+        return tuple(map(cut, forms))
+
+    @classmethod
     def is_valid(cls, form: Any) -> jax.Array:
         return super().is_valid(form) & has_valid_kernels(form.rows)
 
