@@ -91,7 +91,7 @@ def with_chains(roots: np.ndarray, floors: Floor, needed: np.ndarray) -> np.ndar
     """The rightmost of each followed root and floor; NaN unless the count has shown it."""
     is_chain = roots.real <= floors.line
     roots.real[is_chain], roots.imag[is_chain] = floors.line[is_chain], np.inf
-    # Beside the axis, a count must decide the sign.
-    is_doubtful = is_chain & (np.abs(floors.line) <= floors.tolerance)
+    # Where a root that was missed could be unstable, a count must decide the sign.
+    is_doubtful = (roots.real <= 0) & (floors.line + floors.tolerance >= 0)
     roots[is_doubtful | ~(roots.real >= floors.line + needed)] = np.nan
     return roots
