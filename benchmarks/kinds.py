@@ -1,7 +1,8 @@
-"""Charts with kernels and neutral chains beside a retarded chart, and two that are hard."""
+"""Charts with kernels and neutral chains beside a retarded chart, and three hard cases."""
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from common import best_of, print_table, timed
@@ -73,6 +74,18 @@ def measure(function, grid, quantity):
     return found.certified.size, np.count_nonzero(~found.certified & is_valid), first, warm
 
 
+def stiff_systems(number=200):
+    """Their rates are 1e2, 1e4 and 1e6. Returns their number, those without a value, and times."""
+    random = np.random.default_rng(0)
+    own, delayed = random.normal(size=(2, number, 3, 3))
+    lanes = own - np.diag([1e2, 1e4, 1e6]), delayed, random.uniform(0.1, 2, number)
+    solve = jax.jit(
+        jax.vmap(lambda a, b, h: tds.spectral_abscissa(tds.state_space([a, b], [0, h])))
+    )
+    (_, first), (found, warm) = (timed(lambda: solve(*lanes)) for _ in range(2))
+    return number, np.isnan(found).sum(), f"{first:.1f} s", f"{warm:.2f} s"
+
+
 def main():
     warnings.simplefilter("ignore", tds.UncertifiedWarning)
     rows, baseline = [], {}
@@ -81,6 +94,7 @@ def main():
             nodes, doubtful, first, warm = measure(function, grid, quantity)
             ratio = "" if name in HARD else f"{warm / baseline.setdefault(quantity, warm):.1f}x"
             rows.append([name, quantity, nodes, doubtful, f"{first:.1f} s", f"{warm:.2f} s", ratio])
+    rows.append(["vmap over stiff 3 x 3 systems", "abscissa", *stiff_systems(), ""])
     header = ["workload", "quantity", "nodes", "uncertified", "first call", "warm", "over retarded"]
     print_table(header, rows)
 

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from tdsjax.model.forms import Form
+from tdsjax.numerics.batching import devices
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED, is_traced
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.count import is_valid, rate_from
 from tdsjax.spectrum.evaluators.interface import CHEAP_TURNS, Evaluator
-from tdsjax.spectrum.evaluators.registry import evaluator_of
+from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of
 
 MAX_ROUNDS = 120
 
@@ -108,9 +110,10 @@ def search_rightmost(form: Form, guess: jax.Array, max_rounds: Any) -> Rightmost
         anchor = jnp.where(state.high < jnp.inf, state.high, home)
         nears_chain = has_chain & ((anchor - floor) * delay < _NEAR_CHAIN)
         turns = jnp.where(nears_chain, chain_turns, CHEAP_TURNS)
+        # Under vmap a finished lane still runs, and its next line might be a very long one.
         sigma, radius = _affordable(
             evaluator.line_radius,
-            jnp.where(stops, jnp.nan, sigma),
+            jnp.where(stops | state.finished, jnp.nan, sigma),
             anchor,
             jnp.where(nears_chain, 12, 4) * state.radius + turns / delay,
             nears_chain,
@@ -258,7 +261,12 @@ def _constant(leaf: Any) -> Any:
 
 @quick_jit
 def _checked_search(form: Form, guess: Any) -> Rightmost:
-    return search_rightmost(form, jnp.asarray(guess, complex), MAX_ROUNDS)
+    def search(form: Form, guess: jax.Array) -> Rightmost:
+        return search_rightmost(form, guess, MAX_ROUNDS)
+
+    # A CPU factorises matrices one by one anyway, and lanes in step all wait for the stiffest.
+    is_in_turn = kind_of(form).states(form) > 1 and devices()[0].platform == "cpu"
+    return (sequential_vmap(search) if is_in_turn else search)(form, jnp.asarray(guess, complex))
 
 
 @jax.custom_jvp
