@@ -18,7 +18,7 @@ from tdsjax.margins.steps import batch_size, march_cell, work_limit
 from tdsjax.model.forms import Array
 from tdsjax.model.system import System, as_system, form_of, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
-from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.compiling import is_inside_jit, quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.progress import progress_bar
@@ -58,8 +58,7 @@ def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float 
         return jnp.zeros(points.shape[:-1])
     system = switched_off(system.at(**dict(zip(names, flat[0], strict=True))), names)
     form, family = form_of(system), family_of(system, names)
-    # Inside jit even a constant becomes a tracer.
-    if is_traced((family, flat, jax.device_put(0.0))):
+    if is_traced((family, flat)) or is_inside_jit():
         return _radii(flat, family, dual).reshape(points.shape[:-1])
     with progress_bar(len(flat), "stability_radius") as advance:
         batch = batch_size(form) // 2

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 _Item = TypeVar("_Item")
@@ -128,6 +129,39 @@ def run_batches(
         parts.append(part)
         advance(min(batch, total - start))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis), *parts)
+
+
+def in_parts(
+    kernel: Callable[[Any], Any], lanes: Any, numbers: jax.Array, parts: int, axis: int = -1
+) -> Any:
+    """Inside a compiled function: ``kernel`` on one part of a batch after another, until padding.
+
+    One compiled shape then serves few lanes and many, and a loop waits only for the slowest lane
+    of its part. ``numbers`` count the lanes, and so repeat in the padding.
+    """
+    if parts == 1:
+        return kernel(lanes)
+    size, traced = len(numbers) // parts, jax.jit(kernel, inline=True)
+
+    def part(index: Any) -> Any:
+        def cut(x: jax.Array) -> jax.Array:
+            return lax.dynamic_slice_in_dim(x, index * size, size, axis % x.ndim)
+
+        return jax.tree.map(cut, lanes)
+
+    def blank(x: Any) -> jax.Array:
+        shape = list(x.shape)
+        shape[axis] *= parts
+        return jax.numpy.zeros(shape, x.dtype)
+
+    def fill(index: jax.Array, results: Any) -> Any:
+        def put(whole: jax.Array, x: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(whole, x, index * size, axis % x.ndim)
+
+        return jax.tree.map(put, results, traced(part(index)))
+
+    results = jax.tree.map(blank, traced.eval_shape(part(0)))
+    return lax.fori_loop(0, (numbers[-1] - numbers[0]) // size + 1, fill, results)
 
 
 @lru_cache(maxsize=64)

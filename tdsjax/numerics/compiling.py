@@ -23,6 +23,14 @@ def quick_options() -> dict[str, Any]:
     return options
 
 
+_identity = jax.jit(lambda x: x)
+
+
+def is_inside_jit() -> bool:
+    """There even a constant becomes a tracer."""
+    return is_traced(_identity(0.0))
+
+
 def quick_jit(
     function: Callable[_Arguments, _Result], *, optimise: bool = True, **settings: Any
 ) -> Callable[_Arguments, _Result]:
@@ -38,8 +46,7 @@ def quick_jit(
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        # Inside an outer jit even a constant becomes a tracer.
-        is_nested = is_traced((args, kwargs)) or is_traced(jax.device_put(0.0))
+        is_nested = is_traced((args, kwargs)) or is_inside_jit()
         return (nested if is_nested else outermost())(*args, **kwargs)
 
     return call

@@ -53,9 +53,14 @@ def hot_kernels():
     numbers = compiled.Numbers(*[form_of(tds.system("s + exp(-s)"))] * 2)
     pair, lane, chords = np.ones((2, 8)), np.ones(8), np.ones((8, 8))
     leaves = ((chords, chords), chords + 0j, Disc(lane + 0j, lane, lane, lane))
-    yield "discs", lambda: compiled._discs((pair, pair, lane + 0j), numbers)
-    yield "counts", lambda: compiled._counts((pair, pair, lane, (chords, chords)), numbers)
-    yield "steps", lambda: compiled._steps(leaves, numbers, True)
+    yield "discs", lambda: compiled._discs(1, ((pair, pair, lane + 0j), lane), numbers)
+    yield (
+        "counts",
+        lambda: compiled._counts(
+            1, ((pair, pair, compiled.Plan.along(lane), (chords, chords)), lane), numbers
+        ),
+    )
+    yield "steps", lambda: compiled._steps(1, (leaves, lane), numbers, True)
     plants = {
         "scalar": lambda: examples.two_delays.system,
         "neutral": lambda: examples.pekar_neutral.system,

@@ -12,7 +12,7 @@ import numpy as np
 from tdsjax.bounds.neutral import Line
 from tdsjax.bounds.tiles import Disc
 from tdsjax.model.tables import Tables
-from tdsjax.numerics.batching import concurrently, devices, run_batches, widened
+from tdsjax.numerics.batching import concurrently, devices, in_parts, run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.linear import squared
 from tdsjax.numerics.pairs import Pair
@@ -26,6 +26,18 @@ LEAF = 2
 """The level whose tiles are solved node by node. A tile of level L has 4**L nodes."""
 
 _compiled: set[tuple] = set()
+
+
+class _Work(NamedTuple):
+    """How lanes are batched on a CPU. An accelerator takes a wider batch in one part."""
+
+    part: int  # lanes of a scalar function that run together
+    parts: int
+    power: float  # of the states, by which a lane of a matrix costs more
+    lane_bytes: int  # for each number of the form
+
+
+_DISCS, _COUNTS, _STEPS = _Work(256, 16, 1.5, 32), _Work(64, 8, 1, 64), _Work(128, 16, 1.2, 256)
 
 
 class Numbers(NamedTuple):
@@ -84,34 +96,34 @@ class Compiled:
 
         return jax.tree.map(by_lane, self.numbers.places, forms, is_leaf=_is_none)
 
-    def _batch(self, scalars: int, power: float, lane_bytes: int) -> int:
-        """About the same work in a batch, where a lane costs this power of the states."""
-        lanes = scalars / max(self.states / 2, 1) ** power
-        return widened(1 << int(math.log2(max(lanes, 2))), lane_bytes * self._size)
-
     def discs(self, centre: np.ndarray, spread: np.ndarray, guesses: np.ndarray) -> Disc:
-        batch = self._batch(4096, 2.5, 32)
-        return run_batches(_discs, (centre, spread, guesses), self._on_device, batch=batch)
+        return self._run(_discs, (centre, spread, guesses), len(guesses), _DISCS)
 
     def counts(self, centre: np.ndarray, spread: np.ndarray, plan: Plan, chords: Any) -> TileCount:
-        batch = self._batch(256, 1.5, 64)
-        return run_batches(_counts, (centre, spread, plan, chords), self._on_device, batch=batch)
+        return self._run(_counts, (centre, spread, plan, chords), len(plan.height), _COUNTS)
 
     def chains(self, centre: np.ndarray, spread: np.ndarray) -> Chains:
-        return run_batches(
-            _chains, (centre, spread), self._on_device, batch=self._batch(1024, 0, 64)
-        )
+        batch = widened(1024, 64 * self._size)
+        return run_batches(_chains, (centre, spread), self._on_device, batch=batch)
 
     def heights(self, centre: np.ndarray, spread: np.ndarray, line: Line) -> np.ndarray:
-        lanes = centre, spread, line
-        return run_batches(_heights, lanes, self._on_device, batch=self._batch(1024, 0, 64))
+        batch = widened(1024, 64 * self._size)
+        return run_batches(_heights, (centre, spread, line), self._on_device, batch=batch)
 
     def floors(self, values: np.ndarray) -> Floor:
-        return run_batches(_floors, values, self._on_device, batch=self._batch(2**14, 0, 8))
+        return run_batches(_floors, values, self._on_device, batch=widened(2**14, 8 * self._size))
 
     def steps(self, lanes: tuple, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
-        batch = self._batch(2048, 2, 256)
-        return run_batches(_steps, lanes, self._on_device, np.bool_(predicts), batch=batch, axis=0)
+        return self._run(_steps, lanes, len(lanes[1]), _STEPS, np.bool_(predicts), axis=0)
+
+    def _run(
+        self, kernel: Any, lanes: tuple, total: int, work: _Work, *shared: Any, axis: int = -1
+    ) -> Any:
+        part = 1 << int(math.log2(max(work.part / max(self.states / 2, 1) ** work.power, 2)))
+        batch = widened(part * work.parts, work.lane_bytes * self._size)
+        kernel = partial(kernel, work.parts if batch == part * work.parts else 1)
+        lanes = lanes, np.arange(total)
+        return run_batches(kernel, lanes, self._on_device, *shared, batch=batch, axis=axis)
 
     def _compile_side_by_side(self) -> None:
         values, nowhere = np.zeros((len(self.varying), 1)), np.full(1, np.nan)
@@ -168,21 +180,24 @@ def _over_tiles(numbers: Numbers, method: Callable, centre: Any, spread: Any, *l
     return jax.vmap(method, (own, own) + (-1,) * len(lanes), -1)(centres, spreads, *lanes)
 
 
-@jax.jit
-def _discs(lanes: tuple, numbers: Numbers) -> Disc:
-    centre, spread, guess = lanes
-    found = _over_tiles(numbers, lambda x, *rest: x.disc(*rest), centre, spread, Pair.of(guess))
-    return found._replace(root=found.root.joined())
+@partial(jax.jit, static_argnums=0)
+def _discs(parts: int, lanes: tuple, numbers: Numbers) -> Disc:
+    def discs(part: tuple) -> Disc:
+        centre, spread, guess = part
+        found = _over_tiles(numbers, lambda x, *rest: x.disc(*rest), centre, spread, Pair.of(guess))
+        return found._replace(root=found.root.joined())
+
+    return in_parts(discs, lanes[0], lanes[1], parts)
 
 
-@quick_jit
-def _counts(lanes: tuple, numbers: Numbers) -> TileCount:
+@partial(quick_jit, static_argnums=0)
+def _counts(parts: int, lanes: tuple, numbers: Numbers) -> TileCount:
     def count(own: Any, spread: Any, plan: Plan, chords: Any) -> TileCount:
         if kind_of(numbers.fixed).follows_chains(numbers.fixed):
             return own.count_beside_chains(spread, plan.line, plan.height, chords)
         return own.count_tile(spread, plan.line.sigma, chords, numbers.fixed.is_real)
 
-    return _over_tiles(numbers, count, *lanes)
+    return in_parts(lambda part: _over_tiles(numbers, count, *part), lanes[0], lanes[1], parts)
 
 
 @quick_jit
@@ -200,12 +215,16 @@ def _floors(values: jax.Array, numbers: Numbers) -> Floor:
     return _over_tiles(numbers, lambda x, _: x.own_floor(), values, values)
 
 
-@jax.jit
-def _steps(lanes: tuple, numbers: Numbers, predicts: jax.Array) -> tuple[jax.Array, jax.Array]:
+@partial(jax.jit, static_argnums=0)
+def _steps(parts: int, lanes: tuple, numbers: Numbers, predicts: jax.Array) -> Any:
     """The roots at each leaf's nodes (NaN outside its disc), and whether all of them are final."""
-    varying, guesses, discs = lanes
-    nodes = _filled(jnp, _for_tiles(numbers), jnp.stack(varying).reshape(len(varying), -1))
-    roots, is_final = nodes.settle(guesses, discs, predicts)
-    # The root is within 0.9 of the radius (Lemma 2.2), and no other is within the whole of it.
-    is_inside = squared(roots - discs.root[:, None]) < (0.95 * discs.outer[:, None]) ** 2
-    return jnp.where(is_inside, roots, jnp.nan), is_final.all(axis=1)
+
+    def steps(part: tuple) -> tuple[jax.Array, jax.Array]:
+        varying, guesses, discs = part
+        nodes = _filled(jnp, _for_tiles(numbers), jnp.stack(varying).reshape(len(varying), -1))
+        roots, is_final = nodes.settle(guesses, discs, predicts)
+        # The root is within 0.9 of the radius (Lemma 2.2), and no other is within the whole of it.
+        is_inside = squared(roots - discs.root[:, None]) < (0.95 * discs.outer[:, None]) ** 2
+        return jnp.where(is_inside, roots, jnp.nan), is_final.all(axis=1)
+
+    return in_parts(steps, lanes[0], lanes[1], parts, axis=0)

@@ -15,6 +15,7 @@ from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.spectrum.evaluators.cells import Floor
 
 _MOST_CORRECTIONS = 4
+_STILL = 0.05  # of a disc: from there one cubic step comes within SETTLED of the root
 _LOST = np.int32(-(2**22))  # outweighs any count that a march can find
 
 
@@ -115,6 +116,15 @@ class Finisher:
 
     def _narrow(self, level: int, to: int) -> None:
         above = joined(self._waiting[level])
+        if to == LEAF and not self._counting:
+            # A lone root that hardly moves is found at the nodes from the tile's own disc.
+            owners = above.tiles.flat()
+            is_still = above.discs.inner < _STILL * above.discs.outer
+            is_still &= np.bincount(owners)[owners] == 1
+            leaves, parents = select(above.tiles, is_still).descendants(to)
+            inherited = select((above.slot, above.discs), np.flatnonzero(is_still)[parents])
+            self._waiting[to].append(_Candidates(leaves, *inherited))
+            above = select(above, ~is_still)
         tiles, parents = above.tiles.descendants(to)
         centre, outer = above.discs.root[parents], above.discs.outer[parents]
         discs = discs_from(tiles, centre)

@@ -46,7 +46,8 @@ def follow(tiles: Tiles, guesses: np.ndarray, counting: bool) -> Disc:
     kept = _empty(SLOTS, len(tiles))
     for slot in range(SLOTS):
         best = rank.argmin(axis=0)
-        is_left = rank[best, np.arange(len(places))] < np.inf
+        if not (is_left := rank[best, np.arange(len(places))] < np.inf).any():
+            break
         places, best, rank = places[is_left], best[is_left], rank[:, is_left]
         for array, source in zip(kept, found, strict=True):
             array[slot, places] = source[best, places]

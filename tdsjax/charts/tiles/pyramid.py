@@ -19,6 +19,8 @@ _Tree = TypeVar("_Tree")
 
 def select(tree: _Tree, which: Any) -> _Tree:
     """Index the last dimension of every array."""
+    if which.dtype == bool and which.all():
+        return tree
     which = np.flatnonzero(which) if which.dtype == bool else which
     return jax.tree.map(lambda array: array.take(which, axis=-1), tree)
 

@@ -5,7 +5,7 @@ shape compiles anything.
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 
 from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import concurrently, run_batches
-from tdsjax.numerics.compiling import quick_jit, quick_options
+from tdsjax.numerics.compiling import is_inside_jit, quick_jit
 from tdsjax.numerics.elementary import rough
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.pairs import Pair, choose
@@ -31,19 +31,13 @@ _SAMPLE_BATCH = 1024
 _compiled_shapes: set[int] = set()
 
 
-def _outermost_jit(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """``quick_jit`` without its test for an outer jit, which takes as long as these kernels."""
-    jitted = cache(lambda: jax.jit(kernel, compiler_options=quick_options()))
-    return lambda *arguments: jitted()(*arguments)
-
-
-@_outermost_jit
+@quick_jit
 def _traits(form: Form) -> tuple[Form, jax.Array]:
     """Also hands back the form on the device, at a tenth of the cost of ``device_put``."""
     return form, evaluator_of(form).longest_delay()
 
 
-@_outermost_jit
+@quick_jit
 def _bounds(form: Form, lines: jax.Array) -> jax.Array:
     evaluator = evaluator_of(form)
     return jnp.append(jax.vmap(evaluator.root_radius)(lines), evaluator.floor())
@@ -54,7 +48,7 @@ def _turns(ends: tuple[jax.Array, jax.Array], form: Form) -> jax.Array:
     return jax.vmap(evaluator_of(form).turn)(*ends)
 
 
-@_outermost_jit
+@quick_jit
 def _samples(form: Form, lanes: jax.Array) -> jax.Array:
     """Without the loop of ``turn`` this compiles and runs several times faster."""
     evaluator = evaluator_of(form)
@@ -76,7 +70,7 @@ class _Best(NamedTuple):
     is_done: jax.Array
 
 
-@_outermost_jit
+@quick_jit
 def _newton(form: Form, lanes: jax.Array) -> jax.Array:
     """The best iterate of each lane, and the correction f/f' there."""
     correction = jax.vmap(evaluator_of(form).newton_correction)
@@ -105,14 +99,8 @@ def _batch_size(form: Form) -> int:
     return 16 if states <= 12 else 4 if states <= 32 else 1
 
 
-@jax.jit
-def _identity(x: float) -> float:
-    return x
-
-
 def refuse_traced(*arguments: Any) -> None:
-    # Inside an outer jit even a constant becomes a tracer.
-    if is_traced((arguments, _identity(0.0))):
+    if is_traced(arguments) or is_inside_jit():
         raise TdsError(
             "roots cannot be searched for under jit, vmap or grad, because their number depends "
             "on the values; spectral_abscissa and count_unstable work there"
