@@ -1,4 +1,4 @@
-"""Certified 2000 x 2000 charts beside tdscontrol, and beside one Newton step per node."""
+"""Certified charts, fine and coarse, beside tdscontrol, and beside one Newton step per node."""
 
 import resource
 
@@ -14,7 +14,7 @@ from tdsjax.numerics.batching import concurrently, widened
 from tdsjax.numerics.pairs import Pair
 from tdsjax.spectrum.evaluators.sums import SumEvaluator
 
-NODES = 2000
+NODES, COARSE = 2000, (200, 80)
 COMPARED = ("five_delays", "oscillator", "set1", "set2")
 OTHERS = ("set3", "two_delays", "distributed", "skater")
 
@@ -58,6 +58,24 @@ def measure(name):
     return [*row, f"{seconds:.0f} s", *(f"{gain:.0f}x" for gain in gains)], gains
 
 
+def coarse_gain(name, nodes):
+    example = examples.ALL[name]
+    grid = example.grid(nodes)
+    chart, warm = best_of(lambda: tds.chart(example.system, grid), 8)
+    assert chart.certified.all()
+    peer = peer_chart(example, nodes)
+    return warm, np.nan if peer is None else peer[0] / warm
+
+
+def print_coarse():
+    rows = []
+    for nodes in COARSE:
+        results = np.array([coarse_gain(name, nodes) for name in COMPARED])
+        cells = [f"{warm * 1e3:.0f} ms, {gain:.0f}x" for warm, gain in results]
+        rows.append([f"{nodes} x {nodes}", *cells, f"{np.exp(np.log(results[:, 1]).mean()):.0f}x"])
+    print_table(["nodes", *COMPARED, "geometric mean gain"], rows)
+
+
 def main():
     results = [measure(name) for name in COMPARED]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -69,6 +87,7 @@ def main():
             "Geometric mean gain: {:.0f}x, counts {:.0f}x.".format(*np.exp(np.log(gains).mean(0)))
         )
     print(f"Peak memory over the first four: {gigabytes(peak):.2f} GB.\n")
+    print_coarse()
 
 
 if __name__ == "__main__":
