@@ -9,16 +9,21 @@ from tdsjax.bounds.matrices import transformed
 from tdsjax.model.forms import Separated
 
 _MODAL_GROWTH = 1.5  # modal coordinates are taken unless they make the matrices this much larger
+_MOST_MAGNIFIED = 4  # times sqrt(n / r), since fast roots make the delay a poor unit
+_NEGLIGIBLE = (
+    1e-6  # of the largest singular value; it only guides the choice, and nothing is dropped
+)
 
 
 @np.errstate(all="ignore")
-def sharpened(form: Separated, gains: np.ndarray) -> Separated:
+def sharpened(form: Separated, samples: Separated) -> Separated:
     """An equivalent form, with the errors that the change leaves (Lemma 5.1).
 
-    ``gains`` (samples, blocks) span those of the chart; the first sample is a typical one.
+    The ``samples``, along a first dimension, span the chart. The first is a typical one.
     """
     from scipy.linalg import matrix_balance
 
+    gains, delays = samples.gains, samples.delays[0]
     rows, powers = map(np.array, form.placing[:2])
     matrices = np.where(_on_loops(form.matrices), form.matrices, 0)
     lead = np.tensordot(gains[0] * (rows == 0) * (powers == powers.max()), matrices, 1)
@@ -48,8 +53,34 @@ def sharpened(form: Separated, gains: np.ndarray) -> Separated:
             and np.linalg.cond(modal / np.abs(basis).sum(axis=1)[:, None]) < 1e4
         )
         basis = modal if is_better else basis
+    timed = np.abs(gains).max(axis=0) * np.max(delays) ** (powers.max() - powers)
+    basis = basis @ _favouring_outputs(
+        np.linalg.solve(basis, monic * timed[:, None, None])[1:] @ basis
+    )
     matrices, errors = transformed(np.linalg.solve(basis, inverse), matrices, 0.0, basis, np)
     return replace(form, matrices=matrices, rounding=errors)
+
+
+def _favouring_outputs(blocks: np.ndarray) -> np.ndarray:
+    """A change of basis that magnifies the r outputs which the blocks of low rank read.
+
+    For B = u v*, a tile is limited by v* R u, but the bounds see |R u| |v|, which is far more.
+    Magnifying v by g divides that by g, and multiplies v* R by g. Up to sqrt(n / r) this hardly
+    shows in the norm of R; the two balance at sqrt(|B|), with the delay as the unit of time.
+    """
+
+    def row_space(matrix: np.ndarray) -> np.ndarray:
+        _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
+        return vectors[values > _NEGLIGIBLE * values.max(initial=0)]
+
+    size, blocks = blocks.shape[-1], np.nan_to_num(blocks, posinf=0, neginf=0)
+    narrow = [block for block in blocks if 0 < 2 * len(row_space(block)) <= size]
+    if not narrow:
+        return np.eye(size)
+    outputs = row_space(np.concatenate([row_space(block) for block in narrow]))
+    free = np.sqrt(size / len(outputs))
+    factor = np.clip(np.sqrt(np.linalg.norm(narrow)), free, _MOST_MAGNIFIED * free)
+    return np.eye(size) - (1 - 1 / factor) * (outputs.conj().T @ outputs)
 
 
 def _on_loops(matrices: np.ndarray) -> np.ndarray:

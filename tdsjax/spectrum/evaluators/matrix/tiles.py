@@ -235,7 +235,7 @@ class SeparatedEvaluator(MatrixEvaluator):
 
     @classmethod
     def for_chart(cls, form: Any, samples: Any) -> Separated:
-        return sharpened(form, samples.gains)
+        return sharpened(form, samples)
 
     @classmethod
     def for_tiles(cls, form: Any) -> MatrixTiles:
