@@ -21,6 +21,8 @@ from .margins.region import StabilityRegion as StabilityRegion
 from .margins.region import stability_region as stability_region
 from .model.constructors import quasipolynomial as quasipolynomial
 from .model.constructors import state_space as state_space
+from .model.diagrams.transfer import Transfer as Transfer
+from .model.diagrams.transfer import transfer as transfer
 from .model.kernels import exponential_kernel as exponential_kernel
 from .model.kernels import gamma_kernel as gamma_kernel
 from .model.kernels import uniform_kernel as uniform_kernel

@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.front.loops import Quotient, StateSpace, ZerosAndPoles, read_loop
 from tdsjax.model.constructors import delay_list
 from tdsjax.model.definition import Definition
+from tdsjax.model.diagrams.leaves import defined, leaf_of
+from tdsjax.model.diagrams.models import Quotient, StateSpace, ZerosAndPoles, is_model, read_model
+from tdsjax.model.diagrams.realisation import minimal_realisation
+from tdsjax.model.diagrams.transfer import Transfer, as_transfer, of_leaf
 from tdsjax.model.parameters import as_number
 from tdsjax.model.reading.tracing import trace
 from tdsjax.model.system import System, from_definition
@@ -28,7 +31,8 @@ def feedback(loop: Any, delay: Any = "tau", *, gain: Any = 1.0, **params: Any) -
     Args:
         loop: A continuous-time transfer function or state-space model of python-control or SciPy,
             with as many outputs as inputs. Or a tuple `(num, den)` or `(A, B, C, D)`. Zeros and
-            poles stay factors, which keeps a filter of high order accurate.
+            poles stay factors, which keeps a filter of high order accurate. Or a `Transfer`, or a
+            formula or function of s, with delays and parameters of its own.
         delay: A number or the name of a parameter, or a list of these, one for each input.
         gain: The same for the gain. A negative one gives positive feedback.
         **params: Values of the named delays and gains.
@@ -37,22 +41,63 @@ def feedback(loop: Any, delay: Any = "tau", *, gain: Any = 1.0, **params: Any) -
     >>> complex(plant(0.0))
     (0.5+0j)
     """
-    model = read_loop(loop)
+    if isinstance(loop, str | Transfer) or (callable(loop) and not is_model(loop)):
+        block = as_transfer(loop)
+        _check_square(*block.shape)
+        dead_time = leaf_of(_paths_block(block.shape[1], delay, gain), {})
+        return block.feedback(of_leaf(dead_time, {})).at(**params).system
+    model = _square_model(loop)
     count = len(model.D) if isinstance(model, StateSpace) else 1
-    delays = delay_list(_per_input(delay, count, "delay"), "delay")
-    gains = [_checked_gain(item) for item in _per_input(gain, count, "gain")]
-    names = tuple(dict.fromkeys(item for item in delays + gains if isinstance(item, str)))
+    paths, names = _paths(count, delay, gain)
+    # Saved files know a closed model by this function, and simulations by its states.
     closed, order = _closed(model)
 
     def characteristic(s: jax.Array, /, **values: Any) -> jax.Array:
-        h, k = ([values[x] if isinstance(x, str) else x for x in row] for row in (delays, gains))
-        return closed(s, jnp.array([k[i] * jnp.exp(-s * h[i]) for i in range(count)]))
+        return closed(s, paths(s, values))
 
     description = f"{count} x {count} loop of order {order}, closed with dead time"
     remake = partial(feedback, loop, delay, gain=gain)
     twin = partial(feedback, rows, delay, gain=gain) if (rows := _polynomials(loop)) else None
     definition = Definition(partial(trace, characteristic), names, description, remake, twin=twin)
     return from_definition(definition, params)
+
+
+def _paths(count: int, delay: Any, gain: Any) -> tuple[Callable[..., jax.Array], tuple[str, ...]]:
+    """gain exp(-s delay) for each input, and the names among them."""
+    delays = delay_list(_per_input(delay, count, "delay"), "delay")
+    gains = [_checked_gain(item) for item in _per_input(gain, count, "gain")]
+
+    def paths(s: jax.Array, values: dict[str, Any]) -> jax.Array:
+        h, k = ([values[x] if isinstance(x, str) else x for x in row] for row in (delays, gains))
+        return jnp.array([k[i] * jnp.exp(-s * h[i]) for i in range(count)])
+
+    return paths, tuple(dict.fromkeys(item for item in delays + gains if isinstance(item, str)))
+
+
+def _paths_block(count: int, delay: Any, gain: Any) -> Definition:
+    paths, names = _paths(count, delay, gain)
+    remake = partial(_paths_block, count, delay, gain)
+    return defined(lambda s, **values: jnp.diag(paths(s, values)), names, "dead time", remake)
+
+
+def _square_model(loop: Any) -> Quotient | ZerosAndPoles | StateSpace:
+    model = read_model(loop)
+    if isinstance(model, StateSpace) and not all(isinstance(x, np.ndarray) for x in model):
+        raise TdsError("The loop holds traced values or names. Give tds.transfer(loop) instead.")
+    if isinstance(model, list):
+        _check_square(len(model), len(model[0]))
+        return minimal_realisation(model)
+    if isinstance(model, StateSpace):
+        _check_square(*model.D.shape)
+    return model
+
+
+def _check_square(outputs: int, inputs: int) -> None:
+    if outputs != inputs or not inputs:
+        raise TdsError(
+            f"The loop has {outputs} outputs and {inputs} inputs, so it cannot be closed. "
+            "Give the product of the controller and the plant."
+        )
 
 
 def _polynomials(loop: Any) -> tuple[np.ndarray, np.ndarray] | None:

@@ -14,6 +14,11 @@ from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 
 _IMMUTABLE = int | str | np.integer | None
 
+CHANGED = (
+    "The function, its arrays or the version of JAX changed after this system was made, so "
+    "the pickle may not give the same system. Make it again from its definition."
+)
+
 Reader = Callable[[Mapping[str, Slot], Mapping[str, Any]], tuple[Structure, tuple[Any, ...]]]
 """From the types of some parameters and the values of the rest: a structure, and its tracers."""
 
@@ -117,7 +122,7 @@ def _fixing_fewest(
         except TraceError as error:
             return 0, error
         assert model.structure is not None
-        return 1 if model.structure.layouts is None else 2, (model, captured)
+        return 2 if model.structure.is_algebraic else 1, (model, captured)
 
     quality, outcome = attempt({})
     if quality < 2 and whole:

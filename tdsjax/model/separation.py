@@ -46,8 +46,8 @@ class SeparatedLayout(AbstractLayout):
         rows, powers, gains, matrices = zip(*blocks, strict=True)
         self.entries = [gains, matrices], delays, ()
         self.is_shifted, self.is_partial = layout.is_shifted, layout.is_partial
-        arrays = (array_of(nodes) for nodes in (gains, delays, matrices))
-        self._form = Separated(*arrays, None, Placing(rows, powers, layout.neutral, layout.ties))
+        placing = Placing(rows, powers, layout.neutral, layout.ties)
+        self._form = Separated(array_of(gains), array_of(delays), array_of(matrices), None, placing)
 
     def nodes(self, *, as_written: bool) -> Separated:
         return self._form

@@ -95,6 +95,11 @@ class Structure:
         self.layout()  # refuses a function that is wrong whatever the values
 
     @property
+    def is_algebraic(self) -> bool:
+        """Whether the reader could follow it."""
+        return self.layouts is not None
+
+    @property
     def nan_advice(self) -> str:
         if self.equilibrium is None:
             return "Check the numbers; look for a division by zero or the root of a negative value."

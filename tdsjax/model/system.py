@@ -1,6 +1,7 @@
 """A time-delay system: a characteristic function with values for its parameters."""
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from tdsjax.model.definition import Definition, Model, build
+from tdsjax.model.definition import CHANGED, Definition, Model, build
 from tdsjax.model.forms import Form
 from tdsjax.model.layouts import Expand
 from tdsjax.model.limits import values_at
@@ -26,7 +27,7 @@ from tdsjax.model.parameters import (
 )
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.tracing import trace
-from tdsjax.model.structure import Structure
+from tdsjax.model.structure import Slot, Structure
 from tdsjax.model.text import Parsed, canonical_name, parse
 from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 
@@ -53,7 +54,7 @@ class System:
     def params(self) -> dict[str, Any]:
         """The parameters that have values."""
         values = self._values | self._model.fixed
-        return {name: _plain(values[name]) for name in self.parameter_names if name in values}
+        return {name: plain(values[name]) for name in self.parameter_names if name in values}
 
     @property
     def description(self) -> str:
@@ -67,7 +68,7 @@ class System:
         {'tau': 0.5}
         """
         model = self._model
-        values = _by_known_name(values, self.parameter_names)
+        values = by_known_name(values, self.parameter_names)
         numbers = {name: as_number(name, value) for name, value in values.items()}
         if (
             model.structure is not None
@@ -92,10 +93,7 @@ class System:
         return values_at(structure.function, jnp.asarray(s, complex), inputs)
 
     def __repr__(self) -> str:
-        values = self.params
-        shown = [f"{n}={_brief(values[n]) if n in values else '?'}" for n in self.parameter_names]
-        text = self.description if len(self.description) <= 200 else self.description[:197] + "..."
-        return f"System({', '.join([repr(text), *shown])})"
+        return f"System({shown(self)})"
 
     def __deepcopy__(self, memo: Any) -> "System":
         return self
@@ -116,6 +114,17 @@ class System:
         return cls(model, dict(zip(names, values, strict=True)), captured)
 
 
+class HasSystem(ABC):
+    """Something with parameters that goes wherever a system does."""
+
+    @property
+    @abstractmethod
+    def system(self) -> System: ...
+
+    @abstractmethod
+    def at(self, /, **values: Any) -> "HasSystem": ...
+
+
 def _digest_of(system: System) -> bytes | None:
     if twin := system._model.definition.twin:
         return _digest_of(twin().at(**system.params))
@@ -126,15 +135,19 @@ def _digest_of(system: System) -> bytes | None:
 def _unpickle(remake: Callable[[], System], values: dict[str, Any], digest: bytes | None) -> System:
     result = remake().at(**values)
     if _digest_of(result) != digest:
-        raise TdsError(
-            "The function, its arrays or the version of JAX changed after this system was made, so "
-            "the pickle may not give the same system. Make it again from its definition."
-        )
+        raise TdsError(CHANGED)
     return result
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
+
+
+def shown(owner: Any) -> str:
+    """The description and the parameters of a system or a transfer."""
+    values, text = owner.params, owner.description
+    listing = [f"{n}={_brief(values[n]) if n in values else '?'}" for n in owner.parameter_names]
+    return ", ".join([repr(text if len(text) <= 200 else text[:197] + "..."), *listing])
 
 
 def _brief(value: Any) -> str:
@@ -143,7 +156,7 @@ def _brief(value: Any) -> str:
     return "<traced>" if is_traced(value) else f"{value!s:.40}"
 
 
-def _by_known_name(values: Mapping[str, Any], known: tuple[str, ...]) -> dict[str, Any]:
+def by_known_name(values: Mapping[str, Any], known: tuple[str, ...]) -> dict[str, Any]:
     renamed = dict(zip(known_names(values, known), values.values(), strict=True))
     check_known(renamed, known)
     return renamed
@@ -173,8 +186,11 @@ def system(function: Callable[..., Any] | str | Any, /, **params: Any) -> System
     """
     if isinstance(function, System):
         return function.at(**params)
-    if isinstance(inner := getattr(function, "system", None), System) and not callable(function):
-        return inner.at(**params)  # an example, or the result of an optimisation
+    if isinstance(function, HasSystem):
+        return function.at(**params).system if params else function.system
+    inner = None if callable(function) else getattr(function, "system", None)
+    if isinstance(inner, System | HasSystem):
+        return system(inner, **params)  # an example, or the result of an optimisation
     remake = partial(system, function, **params)
     if isinstance(function, str):
         return from_definition(_text_definition(function), params)
@@ -195,7 +211,7 @@ def _check_callable(function: Any) -> None:
     if type(function).__module__.startswith(("control.", "scipy.signal")):
         raise TdsError(
             "This is a transfer function or a state-space model, with no delay in it. "
-            "Close the loop with tds.feedback(loop, delay=...)."
+            "Close the loop with tds.feedback(loop, delay=...), or give it to tds.transfer."
         )
     if not callable(function):
         raise TdsError(
@@ -216,7 +232,7 @@ def _of_formula(parsed: Parsed, text: str, remake: Callable[[], System]) -> Defi
 
 def from_definition(definition: Definition, values: Mapping[str, Any]) -> System:
     """A new system, checked at once if every value is known."""
-    result = System(*build(definition, _by_known_name(values, definition.names)))
+    result = System(*build(definition, by_known_name(values, definition.names)))
     if len(result.params) == len(definition.names) and not is_traced(result):
         form_of(result)
     return result
@@ -234,13 +250,17 @@ def structure_of(system: System) -> tuple[Structure, list[Any]]:
     if missing := [n for n in model.slots if n not in values and n not in model.fixed]:
         raise missing_values(missing)
     assert model.structure is not None
-    for name, slot in model.slots.items():
+    check_shapes(model.slots, values)
+    return model.structure, [*(values[name] for name in model.slots), *system._captured]
+
+
+def check_shapes(slots: Mapping[str, Slot], values: Mapping[str, Any]) -> None:
+    for name, slot in slots.items():
         if np.shape(values[name]) != slot.shape:
             raise TdsError(
                 f"The parameter {name} has the shape {np.shape(values[name])}, but the system was "
                 f"made for {slot.shape}. Use jax.vmap for a batch of systems."
             )
-    return model.structure, [*(values[name] for name in model.slots), *system._captured]
 
 
 def input_position(system: System, name: str) -> int:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.front.fields import is_delay, is_port_delay, is_sample_time
 from tdsjax.front.model_files.archives import numbers
+from tdsjax.model.fields import is_delay, is_port_delay, is_sample_time
 from tdsjax.numerics.errors import TdsError
 
 # Inputs and outputs do not move the roots.

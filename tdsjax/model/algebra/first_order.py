@@ -12,14 +12,14 @@ from tdsjax.model.algebra.program import probe
 from tdsjax.model.algebra.terms import Key, Terms
 
 
-def rank_of(matrix: np.ndarray) -> int:
+def rank_of(matrix: np.ndarray, tolerance: float | None = None) -> int:
     """The numerical rank, whatever the units of the rows and columns."""
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
         return int(np.count_nonzero(matrix))
     for axis in (0, 1):
         scale = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(scale > 0, scale, 1.0)
-    return int(np.linalg.matrix_rank(matrix))
+    return int(np.linalg.matrix_rank(matrix, rtol=tolerance))
 
 
 def is_invertible(node: Node) -> bool:

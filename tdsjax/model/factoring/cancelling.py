@@ -34,16 +34,9 @@ def zeros_of(quotient: Product, divisors: Iterable[Factor]) -> Product:
     above, below = quotient.numerator, quotient.denominator
     if not below.powers:
         return quotient
-    trials = Trials()
-    is_valid = trials.are_valid([quotient])
-    if not is_valid.any() or any(map(_has_lag, fa.factors_in([below]))):
-        raise NotQuasiPolynomial
-    search = _Search(trials, is_valid, _GENERIC / trials.longest_delay(quotient))
-
+    search = _search(quotient)
     hidden = search.hidden_factors(above, below)
-    for root in search.removable_points(above, hidden, {*below.powers, *divisors}):
-        while search.is_root(above, root) and search.is_root(below, root):
-            above, below = (deflated(x, root, search.is_root) for x in (above, below))
+    above, below = search.deflated(above, below, hidden, divisors)
     if search.share_a_zero(above, below, hidden):
         raise NotQuasiPolynomial
     result = above * hidden**-1
@@ -51,6 +44,62 @@ def zeros_of(quotient: Product, divisors: Iterable[Factor]) -> Product:
     if result != quotient.numerator and not all(is_smooth(x, branches=True) for x in nodes):
         raise NotQuasiPolynomial  # trial values say nothing of the other branch of a choice
     return result
+
+
+def polynomial_roots(trials: Trials, factor: Factor) -> np.ndarray:
+    """A column of roots for each trial, without those at the origin."""
+    coefs, whole = expanded(fa.raised(factor)).coefs, fa.raised(factor)
+    powers = [key.power for key in coefs]
+    table = [coefs.get(Key(k), ex.ZERO) for k in range(max(powers), min(powers) - 1, -1)]
+    columns = np.array(list(map(trials.value, table))).T
+    roots = np.full((len(table) - 1, len(columns)), np.nan, complex)
+    for trial in np.flatnonzero(np.isfinite(columns).all(axis=1)):
+        found = np.roots(columns[trial])
+        roots[: len(found), trial] = found
+    # The mean of the cluster that rounding makes of a multiple root is accurate.
+    is_near = np.abs(roots[:, None] - roots) <= _CLUSTER * np.abs(roots)
+    counts = np.maximum(is_near.sum(axis=1), 1)
+    means = np.where(is_near, roots, 0).sum(axis=1) / counts
+    is_multiple = trials.series(whole, means, counts.max(initial=1)).order >= counts
+    roots = np.where(is_multiple, means, roots)
+    for _ in range(2 * (len(roots) > 2)):
+        value, slope = trials.series(whole, roots, 2).coefs
+        roots = roots - np.divide(value, slope, out=0 * value, where=slope != 0)
+    return roots
+
+
+def real_factors(roots: np.ndarray, is_real: bool) -> Product:
+    """The monic polynomial with these roots; if it is real, with a quadratic for each pair."""
+    result = Product()
+    for root in roots:
+        is_paired = is_real and abs(root.imag) > 1e-12 * abs(root)
+        if not is_paired or root.imag > 0:
+            coefs = np.poly([root, root.conjugate()] if is_paired else [root])[::-1]
+            coefs = coefs.real if is_real else coefs
+            result *= fa.raised(Leaf({Key(k): ex.constant(x) for k, x in enumerate(coefs) if x}))
+    return result
+
+
+def without_removable(quotient: Product, divisors: Iterable[Factor]) -> Product:
+    """The same function with no denominator, if all its singularities are removable."""
+    (quotient,) = fa.aligned([quotient])
+    if quotient.denominator.powers:
+        search = _search(quotient)
+        above, below = search.deflated(
+            quotient.numerator, quotient.denominator, Product(), divisors
+        )
+        quotient = above * below**-1
+    if quotient.denominator.powers:
+        raise NotQuasiPolynomial
+    return quotient
+
+
+def _search(quotient: Product) -> "_Search":
+    trials = Trials()
+    is_valid = trials.are_valid([quotient])
+    if not is_valid.any() or any(map(_has_lag, fa.factors_in([quotient.denominator]))):
+        raise NotQuasiPolynomial
+    return _Search(trials, is_valid, _GENERIC / trials.longest_delay(quotient))
 
 
 def _has_lag(factor: Factor) -> bool:
@@ -80,7 +129,7 @@ class _Search(NamedTuple):
         hidden, factors = Product(), [f for f in below.powers if f.is_polynomial and f != fa.S]
         if not factors:
             return hidden
-        poles = [self.polynomial_roots(factor) for factor in factors]
+        poles = [polynomial_roots(self.trials, factor) for factor in factors]
         everywhere = np.concatenate(poles)
         most = int(self.order(below, everywhere, min(below.degree, 16)).max(initial=1))
         orders = np.split(self.order(above, everywhere, most), np.cumsum([*map(len, poles)]))
@@ -103,36 +152,16 @@ class _Search(NamedTuple):
             return Product()
         if not all(node.is_constant for node in fa.nodes_in([fa.raised(factor)])):
             raise NotQuasiPolynomial
-        result, (distinct, first) = Product(), np.unique(roots[:, 0], return_index=True)
-        for root, order in zip(distinct, orders[first, 0], strict=True):
-            is_paired = factor.is_real and abs(root.imag) > 1e-12 * abs(root)
-            if not is_paired or root.imag > 0:
-                coefs = np.poly([root, root.conjugate()] if is_paired else [root])[::-1]
-                coefs = coefs.real if factor.is_real else coefs
-                leaf = Leaf({Key(k): ex.constant(x) for k, x in enumerate(coefs) if x})
-                result *= fa.raised(leaf, int(order))
-        return result
+        distinct, first = np.unique(roots[:, 0], return_index=True)
+        return real_factors(np.repeat(distinct, np.maximum(orders[first, 0], 0)), factor.is_real)
 
-    def polynomial_roots(self, factor: Factor) -> np.ndarray:
-        """A column of roots for each trial, without those at the origin."""
-        coefs, whole = expanded(fa.raised(factor)).coefs, fa.raised(factor)
-        powers = [key.power for key in coefs]
-        table = [coefs.get(Key(k), ex.ZERO) for k in range(max(powers), min(powers) - 1, -1)]
-        columns = np.array(list(map(self.trials.value, table))).T
-        roots = np.full((len(table) - 1, len(columns)), np.nan, complex)
-        for trial in np.flatnonzero(self.is_valid & np.isfinite(columns).all(axis=1)):
-            found = np.roots(columns[trial])
-            roots[: len(found), trial] = found
-        # The mean of the cluster that rounding makes of a multiple root is accurate.
-        is_near = np.abs(roots[:, None] - roots) <= _CLUSTER * np.abs(roots)
-        counts = np.maximum(is_near.sum(axis=1), 1)
-        means = np.where(is_near, roots, 0).sum(axis=1) / counts
-        is_multiple = self.trials.series(whole, means, counts.max(initial=1)).order >= counts
-        roots = np.where(is_multiple, means, roots)
-        for _ in range(2 * (len(roots) > 2)):
-            value, slope = self.trials.series(whole, roots, 2).coefs
-            roots = roots - np.divide(value, slope, out=0 * value, where=slope != 0)
-        return roots
+    def deflated(
+        self, above: Product, below: Product, hidden: Product, divisors: Iterable[Factor]
+    ) -> tuple[Product, Product]:
+        for root in self.removable_points(above, hidden, {*below.powers, *divisors}):
+            while self.is_root(above, root) and self.is_root(below, root):
+                above, below = (deflated(x, root, self.is_root) for x in (above, below))
+        return above, below
 
     def removable_points(
         self, above: Product, hidden: Product, divisors: set[Factor]
@@ -150,7 +179,7 @@ class _Search(NamedTuple):
     def share_a_zero(self, above: Product, below: Product, hidden: Product) -> bool:
         """Whether a zero of the denominator, other than the hidden ones, is still cancelled."""
         zeros = [
-            self.polynomial_roots(f) if f.is_polynomial else self._some_zeros(fa.raised(f))
+            polynomial_roots(self.trials, f) if f.is_polynomial else self._some_zeros(fa.raised(f))
             for f in below.powers
         ]
         s = np.concatenate([np.zeros((1, len(self.is_valid))), *zeros])

@@ -62,13 +62,65 @@ def trace(
     return whole, captured
 
 
-def _structure_of(function: Function, result: Known) -> Structure:
+class Formula(Structure):
+    """A matrix function that is one block of a diagram, and so has no layout of its own."""
+
+    def __init__(self, closed: Any, function: Function, slots: Mapping[str, Slot]) -> None:
+        super().__init__(function, None, is_real=False)
+        self._closed, self.shape = closed, closed.out_avals[0].shape
+        self._own: Known = (
+            Opaque(False) if _has_random_keys(closed) else _read(closed, [S], slots)[0]
+        )
+        _check_analytic(self._own)
+
+    @property
+    def is_algebraic(self) -> bool:
+        return not isinstance(self._own, Opaque)
+
+    @property
+    def is_bare_delay(self) -> bool:
+        keys = list(self._own.coefs) if isinstance(self._own, Terms) else []
+        return len(keys) == 1 and not keys[0].power
+
+    def value(self, inputs: Sequence[Node]) -> Known:
+        """With these nodes for its parameters, and then for the tracers that it closes over."""
+        if _has_random_keys(self._closed):
+            return self._own
+        tracers = [id(const) for const in self._closed.consts if is_traced(const)]
+        count = len(inputs) - len(tracers)
+        interpreter = Interpreter(dict(zip(tracers, inputs[count:], strict=True)))
+        return interpreter.run(self._closed, [S, *inputs[:count]])[0]
+
+
+def trace_block(
+    function: Callable[..., Any], slots: Mapping[str, Slot], fixed: Mapping[str, Any]
+) -> tuple[Structure, tuple[Any, ...]]:
+    """As `trace`, for a function that returns any matrix. A vector is a row."""
+
+    def flat(s: jax.Array, *values: jax.Array) -> jax.Array:
+        result = function(s, **dict(zip(slots, values, strict=True)), **fixed)
+        matrix = None if result is None else jnp.atleast_2d(jnp.asarray(result))
+        if matrix is None or matrix.ndim > 2 or not matrix.size:
+            raise TdsError("The function must return a scalar or a matrix for a scalar s.")
+        return matrix
+
+    closed = _jaxpr(flat, [Slot((), complex), *slots.values()])
+    return Formula(closed, _Traced(closed, function), slots), tuple(
+        filter(is_traced, closed.consts)
+    )
+
+
+def _check_analytic(result: Known) -> None:
     if fault := fault_of([result]):
         raise TdsError(
             f"The function {fault.cause}, so it is not analytic and its roots cannot be counted. "
             "Use s only in arithmetic and in functions such as jnp.exp; for a removable "
             "singularity use tds.uniform_kernel or tds.exponential_kernel."
         )
+
+
+def _structure_of(function: Function, result: Known) -> Structure:
+    _check_analytic(result)
     if isinstance(result, Node):
         raise independent_of_s(result)
     assert isinstance(result, Terms | Fractions | Opaque)

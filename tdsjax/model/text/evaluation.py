@@ -21,7 +21,7 @@ class Parsed:
     parameters: tuple[str, ...]
 
 
-def parse(text: str) -> Parsed:
+def parse(text: str, may_be_constant: bool = False) -> Parsed:
     """Read a characteristic function of s, or an equation `left = right` as `left - right`.
 
     Raises `TdsError`, pointing at the place, where the text is malformed, ambiguous or too big.
@@ -31,7 +31,7 @@ def parse(text: str) -> Parsed:
     """
     if not isinstance(text, str):
         raise TdsError(f"A formula must be a str, not {type(text).__name__}. Pass it as text.")
-    root, names = read_formula(text)
+    root, names = read_formula(text, may_be_constant)
 
     def function(s: Any, /, **parameters: Any) -> jax.Array:
         if missing := [name for name in names if name not in parameters]:

@@ -33,7 +33,7 @@ _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _STARTS_ATOM = {"number", "name", "frac", "√", *_CLOSING}
 
 
-def read_formula(text: str) -> tuple[Node, tuple[str, ...]]:
+def read_formula(text: str, may_be_constant: bool = False) -> tuple[Node, tuple[str, ...]]:
     """The tree of `text`, and its parameters in order of first appearance."""
     if len(text) > MAX_LENGTH:
         raise TdsError(
@@ -45,7 +45,7 @@ def read_formula(text: str) -> tuple[Node, tuple[str, ...]]:
         raise TdsError("The formula is empty. Write a function of s, such as s + exp(-s tau).")
     reader = _Reader(_without_label(tokens))
     root = reader.formula()
-    if not tree.has_variable(root):
+    if not (may_be_constant or tree.has_variable(root)):
         raise tokens[0].place.error(
             "The formula does not depend on s. Call the variable s or λ, and part it from "
             "other letters with a space or *: ks is one name, k s is a product."

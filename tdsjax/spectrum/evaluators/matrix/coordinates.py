@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdsjax.bounds.matrices import transformed
-from tdsjax.model.forms import Separated
+from tdsjax.model.forms import Array, Separated
 
 _MODAL_GROWTH = 1.5  # modal coordinates are taken unless they make the matrices this much larger
 _MOST_MAGNIFIED = 4  # times sqrt(n / r), since fast roots make the delay a poor unit
@@ -83,7 +83,7 @@ def _favouring_outputs(blocks: np.ndarray) -> np.ndarray:
     return np.eye(size) - (1 - 1 / factor) * (outputs.conj().T @ outputs)
 
 
-def _on_loops(matrices: np.ndarray) -> np.ndarray:
+def _on_loops(matrices: Array) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
     labels = connected_components(matrices.any(axis=0), connection="strong")[1]

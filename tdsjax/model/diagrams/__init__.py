@@ -1,0 +1,1 @@
+"""Block diagrams with exact delays, and their characteristic functions."""
