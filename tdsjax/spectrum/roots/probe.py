@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.model.forms import Array, Form
+from tdsjax.model.forms import Form
 from tdsjax.numerics.batching import concurrently, run_batches
 from tdsjax.numerics.compiling import is_inside_jit, quick_jit
 from tdsjax.numerics.elementary import rough
@@ -38,7 +38,7 @@ def _traits(form: Form) -> tuple[Form, jax.Array]:
 
 
 @quick_jit
-def _bounds(form: Form, lines: Array) -> jax.Array:
+def _bounds(form: Form, lines: Any) -> jax.Array:
     evaluator = evaluator_of(form)
     return jnp.append(jax.vmap(evaluator.root_radius)(lines), evaluator.floor())
 
