@@ -11,6 +11,7 @@ from tdsjax.charts.tiles.following import copies, follow
 from tdsjax.charts.tiles.pyramid import Tiles, joined, select
 
 _ATTEMPTS = 3
+_BEHIND = 4  # radii of a disc, which reaches a good part of the way to the next root
 _ACROSS_BAND = np.linspace(0.0, 1.0, 7)[:, None]
 _NEARBY_TURNS = np.array([-2.0, -1.0, 1.0, 2.0])[:, None]
 
@@ -61,8 +62,12 @@ def certify(
             break
 
         # The march saw where a root that is not yet followed may be.
-        tiles, before, sigma, band = select((tiles, discs.root, sigma, band), ~is_sure)
-        discs = follow(tiles, np.concatenate([before, _comb(tiles, sigma, *band)]), counting)
+        # Among crowded roots it sees only the followed ones, so look from the right of those too.
+        behind = np.where(holds & (others > 0), discs.root + _BEHIND * discs.outer, np.nan)[:4]
+        known = tiles, discs.root, behind, sigma, band
+        tiles, before, behind, sigma, band = select(known, ~is_sure)
+        guesses = [before, _comb(tiles, sigma, *band), *[behind] * (tiles.compiled.states > 1)]
+        discs = follow(tiles, np.concatenate(guesses), counting)
         is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
         has_searched = (needed[~is_sure] == np.inf) & (tiles.level == 0)
         is_retried = (~is_same | has_searched) & (attempts_left > 0)
