@@ -19,6 +19,8 @@ from tdsjax.numerics.batching import cores
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from collocation import collocation_roots  # noqa: E402
 
+LONG = 100  # seconds beyond which a first call, compilation and all, stands for the warm one
+
 
 def masses(states):
     """A chain of masses with delayed feedback of the last one's velocity."""
@@ -50,8 +52,8 @@ def measure(name, matrices, nodes, sample):
     (A, B), identity = matrices, np.eye(len(matrices[0]))
     plant = tds.system(lambda s, k, tau: s * identity - A - k * B * jnp.exp(-s * tau))
     grid = {"k": np.linspace(0.01, 1, nodes), "tau": np.linspace(0.01, 3, nodes)}
-    first = timed(lambda: tds.chart(plant, grid))[1]
-    chart, warm = timed(lambda: tds.chart(plant, grid))
+    chart, first = timed(lambda: tds.chart(plant, grid))
+    warm = first if first > LONG else timed(lambda: tds.chart(plant, grid))[1]
     peak = gigabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
     places = np.random.default_rng(0).integers(nodes, size=(max(sample, 3), 2))

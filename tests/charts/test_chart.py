@@ -49,7 +49,9 @@ def assert_lambert(grid, plant=None, atol=1e-9, **fixed):
     assert np.abs(roots - rightmost).min(axis=-1).max() < 1e3 * atol
 
 
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "set1")) for name in REFERENCE]
+)
 def test_the_literature_charts_at_full_size(name):
     example = examples.ALL[name]
     chart = tds.chart(example.system, example.grid(2000))

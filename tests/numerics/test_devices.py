@@ -81,12 +81,38 @@ def hot_kernels():
         )
 
 
-@pytest.mark.parametrize("call", [pytest.param(call, id=name) for name, call in hot_kernels()])
-def test_kernels_lower_for_cuda_with_no_call_to_the_host(call):
+def lowered_for_cuda(call):
+    """The text, which must have no call to the host."""
     text = jax.jit(call).trace().lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.cosine" in text
     targets = set(re.findall(r"custom_call @(\w+)", text))
     assert not [name for name in targets if re.search("callback|eig|geev|lapack", name)]
+    return text
+
+
+@pytest.mark.parametrize("call", [pytest.param(call, id=name) for name, call in hot_kernels()])
+def test_kernels_lower_for_cuda_with_no_call_to_the_host(call):
+    assert "stablehlo.cosine" in lowered_for_cuda(call)
+
+
+@pytest.mark.parametrize(
+    ("function", "kernels"),
+    [
+        (lambda s, b, tau: s * np.eye(6) + np.tri(6) + b * jax.numpy.exp(-s * tau) / 6, 3),
+        ("s + 1 + 0.2 b s exp(-s tau)", 6),
+    ],
+    ids=["matrix", "neutral"],
+)
+def test_the_tiles_of_other_forms_lower_for_cuda(function, kernels, monkeypatch):
+    texts = []
+
+    def lower(kernel, lanes, *shared, batch, axis=-1):
+        whole = jax.tree.map(lambda x: np.repeat(x, batch, axis), lanes)
+        texts.append(lowered_for_cuda(lambda: kernel(whole, *shared)))
+
+    monkeypatch.setattr(compiled, "run_batches", lower)
+    monkeypatch.setattr(compiled, "_compiled", set())
+    compiled.Compiled(pointwise.Nodes(tds.system(function), GRID).tile_tables)
+    assert len(texts) == kernels
 
 
 def test_both_exponentials_match_numpy():

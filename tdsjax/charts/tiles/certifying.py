@@ -62,11 +62,9 @@ def certify(
             break
 
         # The march saw where a root that is not yet followed may be.
-        # Among crowded roots it sees only the followed ones, so look from the right of those too.
-        behind = np.where(holds & (others > 0), discs.root + _BEHIND * discs.outer, np.nan)[:4]
-        known = tiles, discs.root, behind, sigma, band
-        tiles, before, behind, sigma, band = select(known, ~is_sure)
-        guesses = [before, _comb(tiles, sigma, *band), *[behind] * (tiles.compiled.states > 1)]
+        known = tiles, discs.root, _among(discs, others > 0), sigma, band
+        tiles, before, among, sigma, band = select(known, ~is_sure)
+        guesses = [before, _comb(tiles, sigma, *band), *[among] * (tiles.compiled.states > 1)]
         discs = follow(tiles, np.concatenate(guesses), counting)
         is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
         has_searched = (needed[~is_sure] == np.inf) & (tiles.level == 0)
@@ -92,6 +90,15 @@ def _is_ready(discs: Disc, plan: Plan, counting: bool) -> np.ndarray:
     reaches = (np.abs(distance) if counting else distance) < discs.inner + line.play
     reaches &= discs.root.imag <= plan.height
     return np.isfinite(line.sigma) & ~(reaches & (discs.outer == 0)).any(axis=0) & ~reaches[-1]
+
+
+def _among(discs: Disc, is_short: np.ndarray) -> np.ndarray:
+    """Guesses behind and between the followed roots, which hide a crowded one from the march."""
+    behind = np.where(discs.outer > 0, discs.root + _BEHIND * discs.outer, np.nan)[:4]
+    by_height = np.where(np.isfinite(discs.root), discs.root.imag, np.inf).argsort(axis=0)
+    rising = np.take_along_axis(discs.root, by_height, axis=0)
+    between = 0.5 * (rising + np.concatenate([rising[:1].conj(), rising[:-1]]))
+    return np.where(is_short, np.concatenate([behind, between]), np.nan)
 
 
 def _comb(tiles: Tiles, sigma: np.ndarray, low: Any, high: Any, guesses: Any) -> np.ndarray:

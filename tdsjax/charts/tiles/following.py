@@ -41,6 +41,11 @@ def follow(tiles: Tiles, guesses: np.ndarray, counting: bool) -> Disc:
     lanes = discs_from(select(tiles, np.nonzero(given)[1]), guesses[given])
     for array, values in zip(found, lanes, strict=True):
         array[given] = values
+    # A single node cannot be split, so a root that ended one step short of a disc gets that step.
+    if not tiles.level and (again := np.isfinite(found.root) & (found.outer == 0)).any():
+        lanes = discs_from(select(tiles, np.nonzero(again)[1]), found.root[again])
+        for array, values in zip(found, lanes, strict=True):
+            array[again] = np.where(lanes.outer > 0, values, array[again])
 
     rank, places = remoteness(found.root, counting), np.arange(len(tiles))
     kept = _empty(SLOTS, len(tiles))

@@ -198,4 +198,4 @@ def _caption(chart: Chart, held: dict[str, int]) -> str:
 
 
 def _short(description: str) -> str:
-    return textwrap.shorten(description, 150, placeholder=" ...").replace("$", r"\$")
+    return textwrap.shorten(description, 110, placeholder=" ...").replace("$", r"\$")
