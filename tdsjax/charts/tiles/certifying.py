@@ -11,6 +11,7 @@ from tdsjax.charts.tiles.following import copies, follow
 from tdsjax.charts.tiles.pyramid import Tiles, joined, select
 
 _ATTEMPTS = 3
+_ATTEMPTS_AT_MATRIX_NODE = 6  # to solve it alone costs about ten counts
 _BEHIND = 4  # radii of a disc, which reaches a good part of the way to the next root
 _ACROSS_BAND = np.linspace(0.0, 1.0, 7)[:, None]
 _NEARBY_TURNS = np.array([-2.0, -1.0, 1.0, 2.0])[:, None]
@@ -34,11 +35,13 @@ def certify(
     rightmost followed root can go, and no other root may lie right of it.
     """
     sure, unsettled = [], []
-    for attempts_left in reversed(range(_ATTEMPTS)):
+    is_matrix = tiles.compiled.states > 1
+    attempts = _ATTEMPTS_AT_MATRIX_NODE if is_matrix and not tiles.level else _ATTEMPTS
+    for attempts_left in reversed(range(attempts)):
         sigma = np.zeros(len(tiles)) if counting else _line_below(discs)
         plan = Plan.along(sigma)
         if tiles.compiled.has_chains and len(tiles):
-            plan = plan_beside(tiles, discs, sigma, counting, attempts_left == _ATTEMPTS - 1)
+            plan = plan_beside(tiles, discs, sigma, counting, attempts_left == attempts - 1)
             discs = without_idle(discs, plan)
         is_ready = _is_ready(discs, plan, counting)
         unsettled.append(select((tiles, discs), ~is_ready))
@@ -64,7 +67,7 @@ def certify(
         # The march saw where a root that is not yet followed may be.
         known = tiles, discs.root, _among(discs, others > 0), sigma, band
         tiles, before, among, sigma, band = select(known, ~is_sure)
-        guesses = [before, _comb(tiles, sigma, *band), *[among] * (tiles.compiled.states > 1)]
+        guesses = [before, _comb(tiles, sigma, *band), *[among] * is_matrix]
         discs = follow(tiles, np.concatenate(guesses), counting)
         is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
         has_searched = (needed[~is_sure] == np.inf) & (tiles.level == 0)

@@ -9,7 +9,7 @@ from tdsjax.bounds.tiles import Disc
 from tdsjax.charts.tiles.certifying import Certified
 from tdsjax.charts.tiles.chains import with_chains, with_infinite
 from tdsjax.charts.tiles.compiled import LEAF
-from tdsjax.charts.tiles.following import copies, discs_from
+from tdsjax.charts.tiles.following import copies, polished_discs
 from tdsjax.charts.tiles.pyramid import LEVELS, Pyramid, Tiles, joined, select
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.spectrum.evaluators.cells import Floor
@@ -127,7 +127,7 @@ class Finisher:
             above = select(above, ~is_still)
         tiles, parents = above.tiles.descendants(to)
         centre, outer = above.discs.root[parents], above.discs.outer[parents]
-        discs = discs_from(tiles, centre)
+        discs = polished_discs(tiles, centre)
         is_same = (discs.outer > 0) & (np.abs(discs.root - centre) + discs.error < outer)
         self._tallies[to][select(tiles, ~is_same).flat()] += _LOST
         self._queue(select(_Candidates(tiles, above.slot[parents], discs), is_same))

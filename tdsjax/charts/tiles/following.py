@@ -25,6 +25,16 @@ def discs_from(tiles: Tiles, guesses: np.ndarray) -> Disc:
     return found
 
 
+def polished_discs(tiles: Tiles, guesses: np.ndarray) -> Disc:
+    """The same, but an iteration that ended one step short of a disc gets that step."""
+    found = discs_from(tiles, guesses)
+    if (again := np.isfinite(found.root) & (found.outer == 0)).any():
+        closer = discs_from(select(tiles, again), found.root[again])
+        for array, values in zip(found, closer, strict=True):
+            array[again] = np.where(closer.outer > 0, values, array[again])
+    return found
+
+
 def copies(tiles: Tiles, roots: np.ndarray) -> np.ndarray:
     """How many roots each followed one stands for."""
     return np.where(tiles.compiled.is_real & (roots.imag != 0), np.int32(2), np.int32(1))
@@ -38,14 +48,11 @@ def remoteness(roots: np.ndarray, counting: bool) -> np.ndarray:
 def follow(tiles: Tiles, guesses: np.ndarray, counting: bool) -> Disc:
     """The distinct roots (SLOTS, tiles) that matter most, from guesses (any, tiles) or NaN."""
     given, found = np.isfinite(guesses), _empty(*guesses.shape)
-    lanes = discs_from(select(tiles, np.nonzero(given)[1]), guesses[given])
+    # A single node cannot be split if it gets no disc.
+    find = discs_from if tiles.level else polished_discs
+    lanes = find(select(tiles, np.nonzero(given)[1]), guesses[given])
     for array, values in zip(found, lanes, strict=True):
         array[given] = values
-    # A single node cannot be split, so a root that ended one step short of a disc gets that step.
-    if not tiles.level and (again := np.isfinite(found.root) & (found.outer == 0)).any():
-        lanes = discs_from(select(tiles, np.nonzero(again)[1]), found.root[again])
-        for array, values in zip(found, lanes, strict=True):
-            array[again] = np.where(lanes.outer > 0, values, array[again])
 
     rank, places = remoteness(found.root, counting), np.arange(len(tiles))
     kept = _empty(SLOTS, len(tiles))
