@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from tdsjax.numerics.blas import one_blas_thread
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -125,9 +127,10 @@ def run_batches(
         return jax.tree.map(lambda x: cut(np.asarray(x), 0, used), kernel(part, *shared))
 
     starts, parts = range(0, total, batch), []
-    for start, part in zip(starts, concurrently(run, starts), strict=True):
-        parts.append(part)
-        advance(min(batch, total - start))
+    with one_blas_thread():
+        for start, part in zip(starts, concurrently(run, starts), strict=True):
+            parts.append(part)
+            advance(min(batch, total - start))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis), *parts)
 
 

@@ -8,7 +8,9 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401 (loads the BLAS that JAX calls)
 from scipy.special import lambertw
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import tdsjax as tds
 from tdsjax import examples
@@ -153,6 +155,23 @@ def test_batches_have_one_shape_and_keep_the_order(axis, lanes):
     result = batching.run_batches(kernel, values, 2.0, batch=4, axis=axis)
     np.testing.assert_array_equal(result, 2 * values)
     assert shapes == {(4, 3) if axis == 0 else (3, 4)}
+
+
+def test_blas_has_one_thread_during_nested_batches_and_its_own_after():
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    def kernel(part, is_nested):
+        if is_nested:
+            batching.run_batches(kernel, part, False, batch=1)
+        seen.update(threads())
+        return part
+
+    seen = set()
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        batching.run_batches(kernel, np.arange(8.0), True, batch=2)
+        assert seen <= {1} and threads() == before
 
 
 @pytest.mark.gpu
