@@ -134,7 +134,7 @@ def uniform():
         def roots(k, tau):
             """From the roots of the point delay, by Newton's method as the window opens."""
             s = hayes_roots(rate, k, tau)
-            s = np.take_along_axis(s, np.argsort(-s.real)[..., :2], -1) + 1e-3j
+            s = np.take_along_axis(s, np.argsort(-s.real)[..., :4], -1) + 1e-3j
             for half in np.r_[np.linspace(0.1, 1, 10), np.ones(30)]:
                 x = half * width * tau * s
                 term = k * np.exp(-s * tau) * np.sinh(x) / x
