@@ -171,7 +171,7 @@ def test_blas_has_one_thread_during_nested_batches_and_its_own_after():
     with threadpool_limits(2, "blas"):
         before = threads()
         batching.run_batches(kernel, np.arange(8.0), True, batch=2)
-        assert seen <= {1} and threads() == before
+        assert seen == ({1} if before else set()) and threads() == before
 
 
 @pytest.mark.gpu

@@ -11,7 +11,7 @@ from tdsjax.charts.tiles.following import copies, follow
 from tdsjax.charts.tiles.pyramid import Tiles, joined, select
 
 _ATTEMPTS = 3
-_ATTEMPTS_AT_MATRIX_NODE = 6  # to solve it alone costs about ten counts
+_ATTEMPTS_AT_MATRIX_NODE = 6  # it cannot be split, and is slow to solve alone
 _BEHIND = 4  # radii of a disc, which reaches a good part of the way to the next root
 _ACROSS_BAND = np.linspace(0.0, 1.0, 7)[:, None]
 _NEARBY_TURNS = np.array([-2.0, -1.0, 1.0, 2.0])[:, None]
@@ -65,9 +65,11 @@ def certify(
             break
 
         # The march saw where a root that is not yet followed may be.
-        known = tiles, discs.root, _among(discs, others > 0), sigma, band
-        tiles, before, among, sigma, band = select(known, ~is_sure)
-        guesses = [before, _comb(tiles, sigma, *band), *[among] * is_matrix]
+        tiles, discs, others, sigma, band = select((tiles, discs, others, sigma, band), ~is_sure)
+        before = discs.root
+        guesses = [before, _comb(tiles, sigma, *band)]
+        if is_matrix:
+            guesses.append(_among(discs, others > 0))
         discs = follow(tiles, np.concatenate(guesses), counting)
         is_same = np.isclose(discs.root, before, rtol=1e-6, atol=0, equal_nan=True).all(axis=0)
         has_searched = (needed[~is_sure] == np.inf) & (tiles.level == 0)

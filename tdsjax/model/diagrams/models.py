@@ -109,7 +109,7 @@ def _check_attributes(model: Any) -> None:
         if not np.array_equal(mass, np.eye(len(mass))):
             raise TdsError(
                 "The model has a descriptor matrix E, which is not read. Multiply A and B by its "
-                "inverse, or give s E - A to tds.system."
+                "inverse, if it has one."
             )
 
 
