@@ -36,6 +36,7 @@ from .numerics.errors import TdsError as TdsError
 from .numerics.errors import UncertifiedWarning as UncertifiedWarning
 from .optimisation.optimize import optimize as optimize
 from .optimisation.result import Optimum as Optimum
+from .response.norm import hinf_norm as hinf_norm
 from .simulation.simulate import Response as Response
 from .simulation.simulate import simulate as simulate
 from .spectrum.neutral.spectrum import EssentialSpectrum as EssentialSpectrum

@@ -14,7 +14,7 @@ LAYERS = [
     {"bounds"},
     {"model"},
     {"spectrum"},
-    {"approximations"},
+    {"approximations", "response"},
     {"charts", "margins", "optimisation", "simulation", "examples"},
     {"front", "__init__", "__main__", "moved"},
 ]

@@ -10,6 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 
 
+class Zero:
+    """A zero that is known while tracing. XLA would not drop a product with 0.0."""
+
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> Any:
+        return other
+
+    def __mul__(self, other: Any = None) -> Zero:
+        return self
+
+    __radd__ = __add__
+    __rmul__ = __truediv__ = __pow__ = __neg__ = __abs__ = __mul__
+
+    def __sub__(self, other: Any) -> Any:
+        return -other
+
+    __rsub__ = __add__
+
+
+NOTHING: Any = Zero()
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pair:
@@ -67,7 +90,8 @@ class Pair:
         return self.dot(self)
 
     def __abs__(self) -> jax.Array:
-        return jnp.sqrt(self.norm2())
+        square: Any = self.norm2()
+        return square if square is NOTHING else jnp.sqrt(square)
 
     def angle(self) -> jax.Array:
         """The argument in (-pi, pi], with -0.0 taken as the upper half-plane."""

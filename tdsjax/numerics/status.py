@@ -69,3 +69,14 @@ class Status(IntEnum):
         "Crossings of ever higher frequency accumulate there, as they do at a pole of a "
         "coefficient or where the highest power of s vanishes. End the range short of that point.",
     )
+    GAIN_BLURRED = (
+        20,
+        "Rounding blurs the gain, as it does at a pole very near the axis or where terms cancel. "
+        "Write a model of high order as a product or a sum of modes, or in modal state-space form.",
+    )
+    GAIN_UNBOUNDED = (
+        21,
+        "The gain could not be bounded with a reasonable amount of work. It may stay at its "
+        "greatest value over a wide band or for many phases of the delays, or have no limit at "
+        "high frequency. A filter that rolls off helps.",
+    )

@@ -74,6 +74,10 @@ class Reading:
         """chi det T[rows, columns], where chi is the characteristic function."""
         return self.minors(self.diagram, tuple(rows), tuple(columns))
 
+    def with_zeros(self, zeros: frozenset[int]) -> "Reading":
+        """The reading in which the inputs at these positions are zero."""
+        return _reading(self._tree, self._captured, zeros)
+
     @cached_property
     def equations(self) -> Equations:
         return equations_of(self.diagram, self.minors)
@@ -153,7 +157,7 @@ class Reading:
         """A term of one block whose gain is zero, as ki in kp + ki / s, has no pole."""
 
         def with_zeros(zeros: frozenset[int]) -> Structure:
-            return _reading(self._tree, self._captured, zeros).structure(rows, columns)
+            return self.with_zeros(zeros).structure(rows, columns)
 
         structure.with_zeros = with_zeros
         return structure

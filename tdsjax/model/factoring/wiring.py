@@ -23,10 +23,11 @@ _Register = tuple[str, int]  # a row or a gate, by its number
 _ONE, _ZERO = ("row", 0), ("row", 1)
 
 
-class _Circuit:
+class Circuit:
     """Rows and gates, each made once however often it is asked for."""
 
-    def __init__(self) -> None:
+    def __init__(self, allows_advances: bool = False) -> None:
+        self._allows_advances = allows_advances
         self.rows: dict[_Row, int] = {((ex.ONE,), Delay(), ()): 0, ((ex.ZERO,), Delay(), ()): 1}
         self.gates: dict[tuple[_Register, ...], int] = {}
         self.levels: dict[_Register, int] = defaultdict(int)
@@ -34,7 +35,7 @@ class _Circuit:
         self.factor = cache(self._factor)
 
     def row(self, coefs: tuple[Node, ...], delay: Delay, kernels: tuple = ()) -> _Register:
-        if (-delay).looks_nonnegative and not delay.looks_nonnegative:
+        if (-delay).looks_nonnegative and not (delay.looks_nonnegative or self._allows_advances):
             raise NotQuasiPolynomial
         return "row", self.rows.setdefault((coefs, delay, kernels), len(self.rows))
 
@@ -46,6 +47,10 @@ class _Circuit:
         result = "gate", self.gates.setdefault((a, b, c), len(self.gates))
         self.levels[result] = 1 + max(self.levels[x] for x in (a, b, c))
         return result
+
+    def product(self, product: Product) -> _Register:
+        """One without a denominator."""
+        return _ZERO if product.is_zero else self._product(self._operands(product))
 
     def _factor(self, factor: Factor) -> _Register:
         if isinstance(factor, Sum):
@@ -111,7 +116,7 @@ class FactoredLayout(AbstractLayout):
     """That of a `Factored` form."""
 
     def __init__(self, whole: Product) -> None:
-        circuit, factors = _Circuit(), sorted(whole.powers, key=lambda factor: factor.digest)
+        circuit, factors = Circuit(), sorted(whole.powers, key=lambda factor: factor.digest)
         outputs, powers = list(map(circuit.factor, factors)), [whole.powers[f] for f in factors]
         if not whole.gain.is_constant:  # where it is zero, every s is a root
             outputs, powers = [*outputs, circuit.row((whole.gain,), Delay())], [*powers, 1]
