@@ -36,6 +36,10 @@ from .numerics.errors import TdsError as TdsError
 from .numerics.errors import UncertifiedWarning as UncertifiedWarning
 from .optimisation.optimize import optimize as optimize
 from .optimisation.result import Optimum as Optimum
+from .response.frequency import FrequencyResponse as FrequencyResponse
+from .response.frequency import frequency_response as frequency_response
+from .response.loop_margins import LoopMargins as LoopMargins
+from .response.loop_margins import loop_margins as loop_margins
 from .response.norm import hinf_norm as hinf_norm
 from .simulation.simulate import Response as Response
 from .simulation.simulate import simulate as simulate

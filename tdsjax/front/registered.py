@@ -5,6 +5,7 @@ import tdsjax.front.exports
 import tdsjax.front.notebook
 import tdsjax.front.plots.chart
 import tdsjax.front.plots.essential
+import tdsjax.front.plots.frequency
 import tdsjax.front.plots.locus
 import tdsjax.front.plots.margins
 import tdsjax.front.plots.optimum

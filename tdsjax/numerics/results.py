@@ -32,6 +32,9 @@ def _missing(result: Any, *_: Any, **__: Any) -> Any:
 draw = Service()
 """Draws a result on matplotlib axes (new ones for None) and returns the axes."""
 
+draw_nyquist = Service()
+"""The same for a frequency response in the complex plane."""
+
 as_html = Service(lambda result: None)
 """What a notebook shows for a result, or None for its plain repr."""
 

@@ -31,7 +31,7 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     >>> round(float(spectral_abscissa(system("s - 2 - exp(-s)"))), 6)
     2.120028
     """
-    form = _checked_form(system, 0.0)
+    form = checked_form(system, 0.0)
     if not strong and form.neutral:
         from tdsjax.spectrum.neutral.nominal import nominal_rightmost
 
@@ -109,7 +109,7 @@ def is_stable(system: System) -> jax.Array:
     return _count(system, 0.0).is_stable
 
 
-def _checked_form(system: System, sigma: Any) -> Form:
+def checked_form(system: System, sigma: Any) -> Form:
     form = prepared(form_of(as_system(system)))
     if not is_traced((form, sigma)):
         kind_of(form).check_region(form, (float(sigma), math.inf, -math.inf, math.inf))
@@ -117,9 +117,7 @@ def _checked_form(system: System, sigma: Any) -> Form:
 
 
 def _count(system: System, sigma: Any) -> Count:
-    count = count_right_of(
-        _checked_form(system, sigma), sigma if is_traced(sigma) else float(sigma)
-    )
+    count = count_right_of(checked_form(system, sigma), sigma if is_traced(sigma) else float(sigma))
     if not is_traced(count) and not count.certified:
         if count.number != UNDECIDED:
             warn_uncertified(Status.SAMPLED.message)

@@ -211,3 +211,45 @@ def test_the_cache_heals_and_is_harmless_if_unusable(tmp_path):
     os.close(reader)
     assert check(entry, stdout=writer) == (141, None)
     os.close(writer)
+
+
+def test_bode_prints_or_draws(run):
+    line = 'bode "k exp(-s) / s" --set k=0.5'
+    data = answer(run, f"{line} --omega 1:100:3")
+    np.testing.assert_allclose(data["degrees"], -90 - np.degrees([1, 10, 100]))
+    closed = answer(run, f"{line} --omega 1:1:1 --closed")
+    assert closed["decibels"] == pytest.approx([-20 * np.log10(abs(1 + 2j * np.exp(1j)))])
+    assert "b.png, n.svg" in run(f"{line} --plot b.png --nyquist n.svg")[1]
+    assert plt.imread("b.png").std() > 0 and "<svg" in Path("n.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("loop.txt", "k exp(-s) / s\nk = 0.5"),
+        ("loop.toml", 'formula = "k exp(-s) / s"\n[parameters]\nk = 0.5'),
+    ],
+)
+def test_loop_margins_of_a_file(run, name, content):
+    Path(name).write_text(content)
+    data = answer(run, f"loop-margins {name} --up-to 8")
+    assert data["gain_range"] == pytest.approx([0, np.pi]) and len(data["phase_crossovers"]) == 2
+    assert not answer(run, f"loop-margins {name} --set k=2", status=1)["stable"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("bode 1/s --omega 0:1", "positive ends"),
+        ("bode 1/s --omega 3", "--omega LOW:HIGH"),
+        ("bode 1/s --plot a.png --nyquist ./a.png", "same file"),
+        ("bode two_delays", "no input or output"),
+        ("loop-margins model.toml", "no input or output"),
+        ("loop-margins 1/s --up-to -1", "--up-to is -1"),
+        ("loop-margins k/s", "--set k="),
+    ],
+)
+def test_bad_input_for_a_transfer(run, line, cause):
+    Path("model.toml").write_text("matrices = [-1]\ndelays = [1]")
+    status, _, err = run(line)
+    assert status == 2 and cause in err

@@ -26,6 +26,8 @@ _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 _IN_SHELL_TERMS = {
     r"as in system\.at\((\w+=[^)]*)\)": r"as in --set \1",
     r"\b(method|quantity)='(\w+)'": r"--\1 \2",
+    r"\bwith channel=": "with --channel ",
+    r"\bup_to is": "--up-to is",
     r"\buse region=": "use --region",
     r"\bstore=(['\"])(\S+?)\1": r"--store \2",
 }

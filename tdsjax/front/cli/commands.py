@@ -11,9 +11,9 @@ import numpy as np
 import tdsjax as tds
 from tdsjax import examples
 from tdsjax.front.cli.doctor import doctor
-from tdsjax.front.cli.report import Report, count_value, shown, table
+from tdsjax.front.cli.frequency import bode, loop_margins
+from tdsjax.front.cli.report import Report, about, assurance, count_value, shown, table
 from tdsjax.front.cli.values import by_name, grid_from, ranges_from, real, system_from
-from tdsjax.model.system import System
 from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning
 
@@ -58,7 +58,7 @@ def _chart(options: Namespace) -> Report:
         "certified": certified == nodes,
         "files": files,
     }
-    return Report(table(rows), _about(plant, *axes) | data, chart)
+    return Report(table(rows), about(plant, *axes) | data, chart)
 
 
 def _roots(options: Namespace) -> Report:
@@ -73,14 +73,14 @@ def _roots(options: Namespace) -> Report:
     keys = ("re", "im", "multiplicity")
     columns = (found.values.real, found.values.imag, found.multiplicities)
     rows = list(zip(*(column.tolist() for column in columns), strict=True))
-    verdict = f"{len(rows)} distinct root{'s' * (len(rows) != 1)}, {_assurance(found.certified)}"
+    verdict = f"{len(rows)} distinct root{'s' * (len(rows) != 1)}, {assurance(found.certified)}"
     data = {
         "roots": [dict(zip(keys, row, strict=True)) for row in rows],
         "region": found.region,
         "certified": found.certified,
     }
     text = f"{table([keys, *rows])}\n{verdict}" if rows else verdict
-    return Report(text, _about(plant) | data, found)
+    return Report(text, about(plant) | data, found)
 
 
 def _check(options: Namespace) -> Report:
@@ -96,7 +96,7 @@ def _check(options: Namespace) -> Report:
     text = table((key.replace("_", " "), value) for key, value in answers.items())
     if not answers["stable"] and answers["unstable_roots"] == 0:
         text += "\nA root or a neutral chain lies on the imaginary axis, to within rounding."
-    return Report(text, _about(plant) | answers, status=int(not answers["stable"]))
+    return Report(text, about(plant) | answers, status=int(not answers["stable"]))
 
 
 def _intervals(options: Namespace) -> Report:
@@ -119,8 +119,8 @@ def _intervals(options: Namespace) -> Report:
         "counts": [dict(zip(("low", "high", "unstable_roots"), c, strict=True)) for c in counts],
         "certified": found.certified,
     }
-    text = "\n\n".join([*parts, _assurance(found.certified)])
-    return Report(text, _about(plant, name) | data, found)
+    text = "\n\n".join([*parts, assurance(found.certified)])
+    return Report(text, about(plant, name) | data, found)
 
 
 def _margin(options: Namespace) -> Report:
@@ -141,7 +141,7 @@ def _margin(options: Namespace) -> Report:
         ("certified", certified),
     ]
     data = {"parameter": name, "start": start, "margin": margin, "certified": certified}
-    return Report(table(rows), _about(plant, name) | data, status=int(math.isnan(margin)))
+    return Report(table(rows), about(plant, name) | data, status=int(math.isnan(margin)))
 
 
 def _optimize(options: Namespace) -> Report:
@@ -161,7 +161,7 @@ def _optimize(options: Namespace) -> Report:
     tuned = [(name, repr(np.asarray(value).tolist())) for name, value in best.params.items()]
     text = table([*tuned, (goal, best.value), *flags.items()])
     data = {"best": best.params, "objective": goal, "value": best.value, **flags}
-    return Report(text, _about(plant, *best.params) | data, best, int(not best.feasible))
+    return Report(text, about(plant, *best.params) | data, best, int(not best.feasible))
 
 
 def _varied(options: Namespace, form: str) -> list[str]:
@@ -184,15 +184,6 @@ def _certifying(compute: Callable[[], Any]) -> tuple[Any, bool]:
     return result, not any(each.category is UncertifiedWarning for each in caught)
 
 
-def _about(plant: System, *varied: str) -> dict[str, Any]:
-    held = {name: value for name, value in plant.params.items() if name not in varied}
-    return {"system": plant.description, "parameters": held}
-
-
-def _assurance(certified: bool) -> str:
-    return "certified" if certified else "not certified"
-
-
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     "chart": _chart,
     "roots": _roots,
@@ -200,5 +191,7 @@ COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     "intervals": _intervals,
     "margin": _margin,
     "optimize": _optimize,
+    "bode": bode,
+    "loop-margins": loop_margins,
     "doctor": lambda options: doctor(),
 }

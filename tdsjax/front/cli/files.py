@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ PICTURES = (".png", ".svg", ".pdf", ".jpg")
 def check_destinations(options: argparse.Namespace) -> None:
     """Refuse, before any long work, a file that could not be written after it."""
     files = [check_output(path, WRITERS) for path in options.save]
-    files += [check_output(path, PICTURES) for path in options.plot]
+    files += [check_output(path, PICTURES) for path in (*options.plot, *options.nyquist)]
+    if {*map(os.path.abspath, options.plot)} & {*map(os.path.abspath, options.nyquist)}:
+        raise TdsError("--plot and --nyquist name the same file: choose two names")
     store = local_path(options.store).resolve() if options.store else None
     for file in files:
         if file.exists() and os.path.isfile(options.system) and file.samefile(options.system):
@@ -31,12 +34,18 @@ def write_files(result: Any, options: argparse.Namespace) -> None:
     for path in options.save:
         result.save(path)
     if options.plot:
-        import matplotlib.pyplot as plt
+        _write_picture(result.plot, options.plot)
+    if options.nyquist:
+        _write_picture(result.nyquist, options.nyquist)
 
-        plt.switch_backend("agg")
-        figure = np.ravel(result.plot())[0].figure
-        for path in options.plot:
-            file = check_output(path, PICTURES)
-            with replacing(file) as stream:
-                figure.savefig(stream, format=file.suffix[1:].lower(), dpi=150)
-        plt.close(figure)
+
+def _write_picture(draw: Callable[[], Any], paths: list[str]) -> None:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = np.ravel(draw())[0].figure
+    for path in paths:
+        file = check_output(path, PICTURES)
+        with replacing(file) as stream:
+            figure.savefig(stream, format=file.suffix[1:].lower(), dpi=150)
+    plt.close(figure)

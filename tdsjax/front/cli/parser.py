@@ -27,11 +27,16 @@ _EXAMPLES = {
         '"s + k exp(-s)" --vary k=0:5',
         '"s^2 - 1 + (1.5 + d s) exp(-s tau)" --vary d=1:3 --margin tau',
     ],
+    "bode": [
+        '"exp(-2 s) / (s^2 + 0.1 s + 1)" --plot bode.png --nyquist nyquist.png',
+        '"k exp(-s) / s" --set k=0.5 --closed --omega 0.1:10:21',
+    ],
+    "loop-margins": ['"(0.4 + 0.2 / s) exp(-3 s) / (2 s + 1)" --plot margins.png'],
     "doctor": ["--json"],
 }
 _STATUSES = """exit status:
-  0  done (check: stable)
-  1  the answer is no (check: not shown stable; margin: undecided;
+  0  done (check, loop-margins: stable)
+  1  the answer is no (check, loop-margins: not shown stable; margin: undecided;
      optimize: no stable design found; doctor: a check failed)
   2  bad input"""
 
@@ -70,10 +75,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--version", action="version", version=f"tdsjax {version_of('tdsjax') or 'from source'}"
     )
-    parser.set_defaults(save=[], plot=[], store=None)
+    parser.set_defaults(save=[], plot=[], nyquist=[], store=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, draws: bool = False) -> Any:
+    def command(name: str, summary: str, *, draws: bool = False, of_transfer: bool = False) -> Any:
         """Add a command with the shared options, and return the function that adds its own."""
         sub = commands.add_parser(
             name,
@@ -83,16 +88,26 @@ def _parser() -> argparse.ArgumentParser:
             **layout,
         )
         sub.register("type", None, str.strip)
-        if name != "doctor":
+        if of_transfer:
+            sub.add_argument(
+                "system",
+                metavar="TRANSFER",
+                help="a transfer function as a formula in s (in quotes), or a model file with such "
+                "a formula, or with inputs and outputs",
+            )
+        elif name != "doctor":
             sub.add_argument(
                 "system",
                 metavar="SYSTEM",
                 help="a formula in s (in quotes), a model file (text, .toml, .mat, .npz), or an "
                 f"example: {', '.join(examples.ALL)}",
             )
+        if name != "doctor":
             _repeated(sub, "--set", "NAME=VALUE", "the value of a parameter; repeat for several")
         if draws:
             _repeated(sub, "--plot", "FILE", f"draw the result ({', '.join(PICTURES)})")
+        if of_transfer:
+            _repeated(sub, "--nyquist", "FILE", "draw the Nyquist plot")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
 
@@ -111,6 +126,15 @@ def _parser() -> argparse.ArgumentParser:
     _optimize_options(
         command("optimize", "the values with the least abscissa or greatest margin", draws=True)
     )
+    transfers = {"draws": True, "of_transfer": True}
+    add = command("bode", "the frequency response, as a table or a plot", **transfers).add_argument
+    add("--omega", metavar="LOW:HIGH[:N]", help="frequencies in rad/s, spaced logarithmically")
+    add("--closed", action="store_true", help="close the loop first, by unit negative feedback")
+    add = command(
+        "loop-margins", "gain, phase and delay margins of a loop", **transfers
+    ).add_argument
+    add("--channel", type=int, metavar="I", help="of several loops, the one to break (from 0)")
+    add("--up-to", default="0", metavar="W", help="list phase crossovers at least up to W rad/s")
     command("doctor", "show devices and versions, and check known answers on this machine")
     return parser
 

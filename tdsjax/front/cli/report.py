@@ -19,6 +19,16 @@ class Report:
     status: int = 0
 
 
+def about(model: Any, *varied: str) -> dict[str, Any]:
+    """The data that every report on a system or a transfer begins with."""
+    held = {name: value for name, value in model.params.items() if name not in varied}
+    return {"system": model.description, "parameters": held}
+
+
+def assurance(certified: bool) -> str:
+    return "certified" if certified else "not certified"
+
+
 def strict_json(data: Any) -> str:
     """JSON that any parser reads: NaN is null, and an infinity is a string."""
     return json.dumps(_plain(data), indent=2, allow_nan=False)

@@ -11,21 +11,20 @@ import numpy as np
 
 from tdsjax import examples
 from tdsjax.front.model_files import read_system
+from tdsjax.front.model_files.systems import read_transfer
+from tdsjax.model.diagrams.transfer import Transfer, transfer
 from tdsjax.model.system import System, system
 from tdsjax.model.text import canonical_name, read_number
 from tdsjax.numerics.errors import TdsError
 
 _FILE_NAME = re.compile(r".*\.[A-Za-z]{1,5}|(~|\.{0,2})/.*")
 _DEFAULT_NODES = (1000, 400, 60, 20)
-_MOST_NODES = 10**8
+_MOST_NODES, _MOST_OMEGAS = 10**8, 10**6
 
 
 def system_from(words: str, assignments: Sequence[str]) -> System:
     """The system of a model file, an example's name or a formula, with the values of --set."""
-    values = {
-        name: _value(text, f"--set {name}")
-        for name, text in by_name(assignments, "--set", "NAME=VALUE").items()
-    }
+    values = _assigned(assignments)
     if os.path.isfile(path := os.path.expanduser(words)):
         return read_system(path, **values)
     if words in examples.ALL:
@@ -38,6 +37,24 @@ def system_from(words: str, assignments: Sequence[str]) -> System:
             f"The examples are {', '.join(examples.ALL)}."
         )
     return system(words, **values)
+
+
+def transfer_from(words: str, assignments: Sequence[str]) -> Transfer:
+    """The transfer of a model file or a formula, with the values of --set."""
+    values, path = _assigned(assignments), os.path.expanduser(words)
+    if words in examples.ALL and not os.path.isfile(path):
+        raise TdsError(
+            f"The example {words} is a characteristic function, with no input or output. Give a "
+            'transfer function, such as "exp(-s) / (s + 1)".'
+        )
+    if _FILE_NAME.fullmatch(words) or os.path.exists(path):
+        return read_transfer(path, **values)
+    return transfer(words, **values)
+
+
+def _assigned(assignments: Sequence[str]) -> dict[str, Any]:
+    texts = by_name(assignments, "--set", "NAME=VALUE")
+    return {name: _value(text, f"--set {name}") for name, text in texts.items()}
 
 
 def by_name(items: Sequence[str], option: str, form: str) -> dict[str, str]:
@@ -93,18 +110,25 @@ def grid_from(items: Sequence[str]) -> dict[str, np.ndarray]:
     if len(texts) > len(_DEFAULT_NODES):
         raise TdsError(f"a chart has at most {len(_DEFAULT_NODES)} axes: hold the rest with --set")
     nodes = _DEFAULT_NODES[len(texts) - 1]
-    return {name: _axis(name, text, nodes) for name, text in texts.items()}
+    return {name: _axis(f"--vary {name}=", text, nodes) for name, text in texts.items()}
 
 
-def _axis(name: str, text: str, default_nodes: int) -> np.ndarray:
-    place, parts = f"--vary {name}={text}", text.removesuffix(":log").split(":")
+def frequencies_from(text: str) -> np.ndarray:
+    """Those of ``--omega LOW:HIGH[:NODES]``."""
+    return _axis("--omega ", text.removesuffix(":log") + ":log", _DEFAULT_NODES[0], _MOST_OMEGAS)
+
+
+def _axis(option: str, text: str, default_nodes: int, most: int = _MOST_NODES) -> np.ndarray:
+    """The ``option`` is all that was typed before the text."""
+    parts = text.removesuffix(":log").split(":")
+    place = option + ":".join(parts)
     if len(parts) not in (2, 3):
-        raise TdsError(f"{place}: write {name}=LOW:HIGH:NODES, as in {name}=0:2.5:400")
+        raise TdsError(f"{place}: write {option}LOW:HIGH:NODES, as in {option}0.1:2.5:400")
     low, high, nodes = (*(real(part, place) for part in parts), float(default_nodes))[:3]
-    if not (nodes.is_integer() and 1 <= nodes <= _MOST_NODES):
+    if not (nodes.is_integer() and 1 <= nodes <= most):
         raise TdsError(
             f"{place}: the last part of LOW:HIGH:NODES is the number of nodes, a whole number "
-            f"from 1 to {_MOST_NODES:,}, and not a step"
+            f"from 1 to {most:,}, and not a step"
         )
     if not math.isfinite(high - low):
         raise TdsError(f"{place}: give finite ends")

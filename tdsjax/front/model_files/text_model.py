@@ -1,10 +1,11 @@
 """A text model: one formula, lines of `name = value`, and comments."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from tdsjax.front.model_files.decoding import UNREADABLE, check_readable
-from tdsjax.model.system import System, system
+from tdsjax.model.system import system
 from tdsjax.model.text import read_number
 from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
@@ -16,7 +17,9 @@ _ASSIGNMENT = re.compile(rf"\s*({_NAME})\s*=([^=]+)")
 _BETWEEN_ASSIGNMENTS = re.compile(rf"[,;](?=\s*{_NAME}\s*=)")
 
 
-def system_in_text(text: str) -> tuple[System, dict[str, Any]]:
+def system_in_text(
+    text: str, of_formula: Callable[[str], Any] = system
+) -> tuple[Any, dict[str, Any]]:
     formula, values = [], []
     for number, raw in enumerate(text.split("\n"), 1):
         for part in _BETWEEN_ASSIGNMENTS.split(_COMMENT.sub("", raw)):
@@ -28,7 +31,7 @@ def system_in_text(text: str) -> tuple[System, dict[str, Any]]:
                 formula.append(part.strip())
     if len(formula) > 1 and _is_title(formula[0], formula[1]):
         raise TdsError(f"The line {formula[0][:60]!r} looks like a title. Start it with a #.")
-    return system("\n".join(formula)), by_canonical_name(values)
+    return of_formula("\n".join(formula)), by_canonical_name(values)
 
 
 def _value(text: str, line: int) -> complex | None:

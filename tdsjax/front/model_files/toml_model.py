@@ -1,6 +1,7 @@
 """A TOML model: a formula, a table of coefficients, or state-space matrices."""
 
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from tdsjax.front.model_files.decoding import check_readable, errors_in
 from tdsjax.front.model_files.leftovers import check_timing
 from tdsjax.front.model_files.matrices import read_term
 from tdsjax.model.constructors import quasipolynomial, state_space
-from tdsjax.model.system import System, system
+from tdsjax.model.system import system
 from tdsjax.model.text import canonical_name
 from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
@@ -24,7 +25,9 @@ _WORDS = ("title", "description")
 _COMMON_KEYS = ("parameters", *_WORDS)
 
 
-def system_in_toml(text: str, folder: Path) -> tuple[System, dict[str, Any]]:
+def system_in_toml(
+    text: str, folder: Path, of_formula: Callable[[str], Any] = system
+) -> tuple[Any, dict[str, Any]]:
     """Files that the model names are looked for relative to `folder`."""
     model = _load(text)
     for key, value in model.items():
@@ -36,7 +39,7 @@ def system_in_toml(text: str, folder: Path) -> tuple[System, dict[str, Any]]:
     if form == "formula":
         if not isinstance(model["formula"], str):
             raise TdsError("The formula is not text. Put it in quotes.")
-        return system(model["formula"]), values
+        return of_formula(model["formula"]), values
     delays = _delays(model, "delays")
     if form == "coefs":
         with errors_in("coefs"):
