@@ -11,6 +11,7 @@ from .charts.sweep import chart as chart
 from .front.feedback import feedback as feedback
 from .front.model_files import read_matrix as read_matrix
 from .front.model_files import read_system as read_system
+from .front.model_files import read_transfer as read_transfer
 from .front.saving import load as load
 from .margins.delay_margin import delay_margin as delay_margin
 from .margins.distance import stability_distance as stability_distance
@@ -21,6 +22,7 @@ from .margins.region import StabilityRegion as StabilityRegion
 from .margins.region import stability_region as stability_region
 from .model.constructors import quasipolynomial as quasipolynomial
 from .model.constructors import state_space as state_space
+from .model.descriptor import descriptor as descriptor
 from .model.diagrams.transfer import Transfer as Transfer
 from .model.diagrams.transfer import transfer as transfer
 from .model.kernels import exponential_kernel as exponential_kernel

@@ -15,6 +15,7 @@ from tdsjax.numerics.elementary import EPSILON
 _END_ROUNDING = 2 * EPSILON  # of the radius: forming a wide interval and its ends rounds thrice
 _PRODUCT = 1.5 * EPSILON  # above sqrt(2) EPSILON, the error of one complex multiplication
 _SUM = 0.51 * EPSILON  # one addition, with room for the terms of second order
+_OF_MATRICES = 4 * EPSILON  # of |A| |B|, as in Lemma 5.1
 
 
 class Disc(NamedTuple):
@@ -138,6 +139,17 @@ def determinant_error(size: int, terms: int, merged: int) -> float:
     """
     additions = merged - 1 + sum(j * min(j, terms) - 1 for j in range(2, size + 1))
     return (size - 1) * _PRODUCT + additions * _SUM
+
+
+def matrix_sum_error(first: Any, second: Any) -> Any:
+    """Lemma 8.15. The share of |A| + |B| that their sum loses, given where each is not zero."""
+    return _SUM * (first & second)
+
+
+def matrix_product_error(dot: Callable, number: Callable, first: Any, second: Any) -> Any:
+    """Lemma 8.15. The error of A B, from (|A|, its error) and (|B|, its error)."""
+    (a, a_error), (b, b_error) = first, second
+    return dot(a, b_error + number(_OF_MATRICES) * b) + dot(a_error, b + b_error)
 
 
 def _between(low: Any, high: Any) -> Disc:

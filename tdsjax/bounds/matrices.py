@@ -129,7 +129,7 @@ def range_extent(matrix: jax.Array, norm: jax.Array) -> jax.Array:
     return jnp.maximum(right, skew) + _OF_EIGENVALUE * norm
 
 
-def range_radius(extent: jax.Array, others: jax.Array) -> jax.Array:
+def range_radius(extent: Any, others: jax.Array) -> jax.Array:
     """Lemma 5.5. If s I - A - F is singular and |F| <= others, Re s and |Im s| are below this."""
     return BEYOND * (extent + others)
 
@@ -210,3 +210,16 @@ def schur_bounds(
     second, mixed = times(plays, far.play), times(speeds, far.play) * reach
     curvature = times(far.bend, direct) + times(speeds, far.speed)
     return curvature, times(near.play, direct) + second, times(far.play, direct) + second + mixed
+
+
+def schur_norm(p: Any, q: Any, r: Any, margin: Any) -> jax.Array:
+    """Lemma 5.9. |P - Q W^-1 R| <= p + q r / margin, from the norms and least(W) >= margin > 0."""
+    return jnp.where(margin > 0, p + q * r / margin, jnp.inf)
+
+
+def schur_angle(value: jax.Array, algebraic: int, side: jax.Array) -> jax.Array:
+    """Lemma 5.9. The argument of det D / det W beyond the radius, on that side of the real axis."""
+    states = len(value) - algebraic
+    solved = jnp.linalg.solve(value[states:, states:], value[states:, :states])
+    complement = value[:states, :states] - value[:states, states:] @ solved
+    return states * side * jnp.pi / 2 + accretive_angle(complement * (-1j * side))

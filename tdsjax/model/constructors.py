@@ -30,11 +30,11 @@ def quasipolynomial(coefs: Any, delays: Any, **params: Any) -> System:
     >>> plant = quasipolynomial([[0, 1], [0.5, 0]], [0, "tau"], tau=1.0)  # s + 0.5 exp(-s tau)
     """
     lengths = delay_list(delays, "delays")
-    rows = _items(coefs, "coefs")
+    rows = items_of(coefs, "coefs")
     if len(lengths) == 1 and not any(map(_has_items, rows)):
         rows = [rows]
-    _check_counts(rows, lengths, "rows in coefs", "delays")
-    arrays = _Arrays(lengths)
+    check_counts(rows, lengths, "rows in coefs", "delays")
+    arrays = Arrays(lengths)
     table = [arrays.node(row, "coefs") for row in rows]
     if any(len(row.shape) != 1 for row in table):
         raise TdsError(
@@ -47,7 +47,7 @@ def quasipolynomial(coefs: Any, delays: Any, **params: Any) -> System:
             (), [(Key(k, h), entry(row, k)) for row, h in pairs for k in range(row.shape[0])]
         )
 
-    description = f"quasi-polynomial with delays {_listing(lengths)}"
+    description = f"quasi-polynomial with delays {listing(lengths)}"
     return arrays.system(terms, description, partial(quasipolynomial, coefs, delays), params)
 
 
@@ -68,23 +68,17 @@ def state_space(
     """
     if (neutral is None) != (neutral_delays is None):
         raise TdsError("neutral and neutral_delays go together. Give both, or neither.")
-    lengths, blocks = delay_list(delays, "delays"), _items(matrices, "matrices")
-    _check_counts(blocks, lengths, "matrices", "delays")
+    lengths, blocks = delay_list(delays, "delays"), items_of(matrices, "matrices")
+    check_counts(blocks, lengths, "matrices", "delays")
     retarded = len(blocks)
     if neutral is not None:
-        more, extra = _items(neutral, "neutral"), delay_list(neutral_delays, "neutral_delays")
+        more, extra = items_of(neutral, "neutral"), delay_list(neutral_delays, "neutral_delays")
         if more or extra:
-            _check_counts(more, extra, "neutral matrices", "neutral_delays")
+            check_counts(more, extra, "neutral matrices", "neutral_delays")
         blocks, lengths = blocks + more, lengths + extra
-    arrays = _Arrays(lengths)
-    nodes = [arrays.node(block, "A matrix") for block in blocks]
-    nodes = [ex.stack([node], (1, 1)) if node.support.size == 1 else node for node in nodes]
+    arrays = Arrays(lengths)
+    nodes = arrays.squares(blocks)
     shape = nodes[0].shape
-    if len(shape) != 2 or shape[0] != shape[1] or any(node.shape != shape for node in nodes):
-        raise TdsError(
-            f"The matrices have the shapes {', '.join(str(node.shape) for node in nodes)}. "
-            "Give a list of square matrices of one size."
-        )
 
     def terms(delays: list[Delay]) -> tm.Value:
         parts = [(Key(1), ex.constant(np.eye(shape[0])))]
@@ -93,7 +87,7 @@ def state_space(
         return tm.collect(shape, parts)
 
     kind = "neutral state space" if len(nodes) > retarded else "state space"
-    description = f"{kind} of order {shape[0]} with delays {_listing(lengths)}"
+    description = f"{kind} of order {shape[0]} with delays {listing(lengths)}"
     remake = partial(state_space, matrices, delays, neutral, neutral_delays)
     return arrays.system(terms, description, remake, params)
 
@@ -102,13 +96,13 @@ def _has_items(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
 
 
-def _items(value: Any, name: str) -> list[Any]:
+def items_of(value: Any, name: str) -> list[Any]:
     if not _has_items(value):
         raise TdsError(f"{name} is {type(value).__name__}. Give a list, an entry for each term.")
     return list(np.asarray(value) if hasattr(value, "shape") and not is_traced(value) else value)
 
 
-def _check_counts(terms: Sequence[Any], delays: Sequence[Any], first: str, second: str) -> None:
+def check_counts(terms: Sequence[Any], delays: Sequence[Any], first: str, second: str) -> None:
     if len(terms) != len(delays) or not terms:
         raise TdsError(
             f"There are {len(terms)} {first} and {len(delays)} {second}. "
@@ -118,7 +112,7 @@ def _check_counts(terms: Sequence[Any], delays: Sequence[Any], first: str, secon
 
 def delay_list(delays: Any, name: str) -> list[Any]:
     """Checked delays: each is the name of a parameter, a float, or a traced scalar."""
-    return [_checked_delay(delay) for delay in _items(delays, name)]
+    return [_checked_delay(delay) for delay in items_of(delays, name)]
 
 
 def _checked_delay(delay: Any) -> Any:
@@ -143,12 +137,12 @@ def _checked_delay(delay: Any) -> Any:
     return float(array)
 
 
-def _listing(delays: Sequence[Any]) -> str:
+def listing(delays: Sequence[Any]) -> str:
     words = [x if isinstance(x, str) else "?" if is_traced(x) else f"{x:g}" for x in delays]
     return ", ".join(words if len(words) <= 12 else [*words[:12], "..."])
 
 
-class _Arrays:
+class Arrays:
     """Turns the arrays of one system into expressions, whose inputs are its names and tracers."""
 
     def __init__(self, delays: list[Any]) -> None:
@@ -181,6 +175,17 @@ class _Arrays:
             f"{name} is not an array of numbers. Give rows of equal length; for entries "
             "that depend on a parameter, write a function for tds.system."
         )
+
+    def squares(self, matrices: Sequence[Any]) -> list[Node]:
+        nodes = [self.node(matrix, "A matrix") for matrix in matrices]
+        nodes = [ex.stack([node], (1, 1)) if node.support.size == 1 else node for node in nodes]
+        shape = nodes[0].shape
+        if len(shape) != 2 or shape[0] != shape[1] or any(node.shape != shape for node in nodes):
+            raise TdsError(
+                f"The matrices have the shapes {', '.join(str(node.shape) for node in nodes)}. "
+                "Give a list of square matrices of one size."
+            )
+        return nodes
 
     def system(
         self,

@@ -94,6 +94,8 @@ class QuasiPolynomial(Form):
             row without the highest power.
         rounding: Where a product or a determinant was multiplied out, a bound on the error that
             this left in each coefficient.
+        algebraic: If not zero, D = [[s I + P, Q], [R, W]] with no power of s in a block, and this
+            is the size of W. It is then W that is neutral or not, and whose delays have ties.
     """
 
     coefs: Array
@@ -102,6 +104,7 @@ class QuasiPolynomial(Form):
     neutral: bool = _static(False)
     ties: tuple[tuple[int, ...], ...] = _static(())
     rounding: Array | None = None
+    algebraic: int = _static(0)
 
     @property
     def rows(self) -> "QuasiPolynomial":
@@ -113,7 +116,30 @@ class QuasiPolynomial(Form):
 
     @property
     def differences(self) -> tuple["QuasiPolynomial", ...]:
-        return (self,) if self.neutral else ()
+        return (self.difference,) if self.neutral else ()
+
+    @property
+    def difference(self) -> "QuasiPolynomial":
+        """Itself, or its algebraic block: what decides where its chains are."""
+        if not self.algebraic:
+            return self
+        at = slice(-self.algebraic, None) if self.algebraic > 1 else -1
+        coefs, rounding = jax.tree.map(lambda x: x[..., :1, at, at], (self.coefs, self.rounding))
+        return replace(self, coefs=coefs, rounding=rounding, algebraic=0)
+
+    def with_difference(self, part: "QuasiPolynomial") -> "QuasiPolynomial":
+        """The same function, given its `difference` arranged in other rows, or in more."""
+        if not self.algebraic:
+            return part
+        added, size = [(0, len(part.delays) - len(self.delays)), *[(0, 0)] * 3], self.algebraic
+        coefs, rounding = jax.tree.map(lambda x: jnp.pad(x, added), (self.coefs, self.rounding))
+        coefs = coefs.at[:, 0, -size:, -size:].set(part.coefs.reshape(-1, size, size))
+        return replace(part, coefs=coefs, rounding=rounding, algebraic=size)
+
+    @property
+    def lead(self) -> Array:
+        """The undelayed coefficient of the highest power of s, column by column."""
+        return lead_of(self.coefs[0], self.algebraic)
 
     @property
     def durations(self) -> Array:
@@ -141,6 +167,14 @@ class QuasiPolynomial(Form):
         return not np.issubdtype(self.coefs.dtype, np.complexfloating)
 
 
+def lead_of(powers: Any, algebraic: int) -> Any:
+    """Of the coefficients of one row: the last, but the first in the algebraic columns."""
+    if not algebraic:
+        return powers[-1]
+    xp = powers.__array_namespace__()
+    return xp.concatenate([powers[-1, :, :-algebraic], powers[0, :, -algebraic:]], axis=1)
+
+
 class Placing(NamedTuple):
     """The row and the power of s of each block of a `Separated` form; and its type."""
 
@@ -148,6 +182,7 @@ class Placing(NamedTuple):
     powers: tuple[int, ...]
     neutral: bool
     ties: tuple[tuple[int, ...], ...]
+    algebraic: int = 0
 
 
 @jax.tree_util.register_dataclass
@@ -169,14 +204,13 @@ class Separated(Form):
     @property
     def rows(self) -> QuasiPolynomial:
         """The same function, with the blocks of each row and power added up."""
-        rows, powers, neutral, ties = self.placing
+        rows, powers, neutral, ties, algebraic = self.placing
         places = np.zeros((self.delays.shape[-1], max(powers) + 1, len(rows)))
         places[rows, powers, np.arange(len(rows))] = 1
         xp = jnp if is_traced(self) else np
         blocks = self.gains[..., None, None] * self.matrices
-        return QuasiPolynomial(
-            xp.einsum("jkt,...tab->...jkab", places, blocks), self.delays, (), neutral, ties
-        )
+        coefs = xp.einsum("jkt,...tab->...jkab", places, blocks)
+        return QuasiPolynomial(coefs, self.delays, (), neutral, ties, None, algebraic)
 
     @property
     def differences(self) -> tuple[QuasiPolynomial, ...]:

@@ -63,7 +63,8 @@ def expansions_on(system: System, axes: Grid) -> tuple[Expand, Expand]:
     """
     corner = at_corner(system, axes)
     layouts, exact = structure_of(corner)[0].layouts, expansion_over(corner, axes)
-    if not layouts or not isinstance(usual := layouts[layouts.usual], Layout) or not usual.rounding:
+    usual = layouts[layouts.usual] if layouts else None
+    if not layouts or not isinstance(usual, Layout) or not usual.rounding or usual.shape:
         return exact, exact
     shares = np.linspace(0, 1, _SAMPLES.get(len(axes), 2))
     picked = [

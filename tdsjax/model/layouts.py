@@ -12,8 +12,9 @@ import numpy as np
 from tdsjax.model.algebra.delays import Delay
 from tdsjax.model.algebra.determinant import MAX_SIZE
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
-from tdsjax.model.algebra.layout import SINGULAR, AbstractLayout, Layout, layout_of
+from tdsjax.model.algebra.layout import SINGULAR, AbstractLayout, Layout
 from tdsjax.model.algebra.program import probe
+from tdsjax.model.algebra.rewriting import layout_of
 from tdsjax.model.algebra.terms import Terms
 from tdsjax.model.conditioning import HARMLESS_BLUR, blur_of
 from tdsjax.model.factoring.arrays import Fractions, lifted, lowered
@@ -105,7 +106,7 @@ class Layouts:
         if keeps_matrix and self._value.shape and not self.is_quotient:
             return self.kept
         layout = self[self.usual]
-        if not isinstance(layout, Layout) or layout.rounding is None:
+        if not isinstance(layout, Layout) or layout.rounding is None or layout.shape:
             return self.usual
         known = {at: x for at, x in enumerate(inputs) if not is_traced(x)}
         free = {at: x for at, x in known.items() if at not in varied}

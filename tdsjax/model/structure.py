@@ -17,8 +17,9 @@ from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.delays import Delay, snapped
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.first_order import rank_of
-from tdsjax.model.algebra.layout import AbstractLayout, Layout, layout_of
+from tdsjax.model.algebra.layout import AbstractLayout, Layout
 from tdsjax.model.algebra.program import Program
+from tdsjax.model.algebra.rewriting import layout_of
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.forms import Analytic, Form
@@ -140,9 +141,9 @@ class Structure:
             form = self._checked(layout, inputs)
             if not isinstance(layout, Layout) or layout.leading.is_constant:
                 return form
-            if rank_of(leading := np.atleast_2d(form.rows.coefs[0, -1])) == len(leading):
+            if rank_of(leading := np.atleast_2d(form.rows.lead)) == len(leading):
                 return form
-            layout = layout_of(_with_numbers(layout.terms, inputs), expand=expand is Expand.ALL)
+            layout = layout_of(_with_numbers(layout.written, inputs), expand=expand is Expand.ALL)
         if layout is None:
             if not is_traced(inputs):
                 check_values((), Program(self.written)(inputs), (), False, self.nan_advice)

@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections import Counter
+from fractions import Fraction
 from functools import reduce
 
 import mpmath
@@ -15,6 +16,7 @@ from tdsjax.bounds import coefficients as lemmas
 from tdsjax.bounds.coefficients import Disc
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.determinant import determinant
+from tdsjax.model.algebra.rounded import CONSTANT, Part, Rounded
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.numerics.elementary import EPSILON
 
@@ -187,3 +189,20 @@ def test_determinant_error(size, terms, unit, seed):
         assert relative_error(found.coefs[key].data.item(), products) <= error
         scale = np.abs(np.prod(products, axis=1)).sum()
         np.testing.assert_allclose(found.rounding[key].data, error * scale, rtol=1e-12)
+
+
+@given(seeds)
+def test_sums_products_and_eliminations_of_rounded_matrices(seed):
+    exact = np.vectorize(Fraction, otypes=[object])
+    a, b, signs = np.random.default_rng(seed).normal(size=(3, 3, 3))
+    doubt = 1e-12 * abs(a)
+    true = exact(a) + exact(np.sign(signs) * doubt)
+    share = lemmas.matrix_sum_error(a != 0, b != 0)
+    assert (abs(exact(a + b) - exact(a) - exact(b)) <= share * (abs(a) + abs(b))).all()
+    error = lemmas.matrix_product_error(np.matmul, np.asarray, (abs(a), doubt), (abs(b), 0 * b))
+    assert (abs(exact(a @ b) - true @ exact(b)) <= error).all()
+    first = np.arange(1)
+    value, error = Rounded(a.shape, {CONSTANT: Part(a, doubt)}).eliminated(first, first).numbers
+    misfit = abs(exact(value) - true[1:, 1:] + np.outer(true[1:, 0], true[0, 1:]) / true[0, 0])
+    assert (misfit <= error).all()
+    assert (misfit > error / 100).any()

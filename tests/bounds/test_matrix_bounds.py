@@ -15,6 +15,7 @@ transformed, rescaled = jax.jit(matrices.transformed), jax.jit(matrices.rescaled
 monic_errors = jax.jit(matrices.monic_errors)
 stretched_norms = jax.jit(matrices.stretched_norms)
 accretive_angle = jax.jit(matrices.accretive_angle)
+schur_angle = jax.jit(matrices.schur_angle, static_argnums=1)
 exact = np.vectorize(mpmath.mpmathify, otypes=[object])
 
 
@@ -140,3 +141,15 @@ def test_the_angle_of_a_barely_accretive_matrix(random):
     factor = normal(random, 5, 5)
     matrix = 1e-3 * np.eye(5) + 1j * (factor @ factor.conj().T - 2 * np.eye(5))
     assert accretive_angle(matrix) == pytest.approx(np.angle(np.linalg.eigvals(matrix)).sum())
+
+
+@given(randoms)
+def test_the_schur_complement_beyond_its_radius(random):
+    p, q, r, w = normal(random, 3, 3), normal(random, 3, 2), normal(random, 2, 3), np.diag([1, 0.2])
+    sizes = (np.linalg.norm(x, 2) for x in (p, q, r))
+    bound = float(matrices.schur_norm(*sizes, 0.2))
+    complement = p - q @ np.linalg.solve(w, r)
+    assert np.linalg.norm(complement, 2) <= bound
+    s = -3 * bound + 1.001j * bound
+    angle = schur_angle(np.block([[s * np.eye(3) + p, q], [r, w]]), 2, 1.0)
+    assert angle == pytest.approx(np.angle(s + np.linalg.eigvals(complement)).sum())

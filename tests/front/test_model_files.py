@@ -9,7 +9,7 @@ from scipy.sparse import csc_matrix
 from scipy.special import lambertw
 
 from tdsjax import TdsError
-from tdsjax.front.model_files import read_matrix, read_system
+from tdsjax.front.model_files import read_matrix, read_system, read_transfer
 
 s = 0.3 + 0.7j
 A0 = np.array([[0.0, 1.5], [-2.25, -0.5]])
@@ -186,6 +186,70 @@ def test_state_space_archive(write, name, variables, expected):
     np.testing.assert_allclose(read_system(write(name, variables))(s), expected)
 
 
+MASS = np.array([[1.0, 2], [2, 4]])
+PENCIL = RETARDED + s * (MASS - np.eye(2))
+B, C = np.array([[1.0], [0.5]]), np.array([[2.0, -1]])
+STATES = {"A0": A0, "A1": A1, "tau": 0.7}
+STATES_IN_TOML = f"matrices = [{A0.tolist()}, {A1.tolist()}]\ndelays = [0, 0.7]\n"
+
+
+def test_a_descriptor_model_without_ports_is_a_system(write):
+    for name, content in [
+        ("m.npz", STATES | {"E": MASS}),
+        ("m.mat", STATES | {"E": csc_matrix(MASS), "B": B}),
+        ("m.toml", f"{STATES_IN_TOML}E = {MASS.tolist()}"),
+    ]:
+        np.testing.assert_allclose(read_system(write(name, content))(s), PENCIL)
+        with pytest.raises(TdsError, match="no input or output"):
+            read_transfer(write(name, content))
+
+
+@pytest.mark.parametrize(
+    ("read", "name", "content", "matrix", "factor"),
+    [
+        (read_system, "m.mat", {"E": MASS, "B": B.ravel(), "C": C}, PENCIL, 1),
+        (read_transfer, "m.npz", {"B": B, "C": C, "D": 0}, RETARDED, 1),
+        (read_transfer, "m.npz", {"B": B, "C": C, "H": H1, "hH": 0.4}, NEUTRAL, 1),
+        (read_transfer, "m.npz", {"B": np.dstack([B, B]), "hB": [0, 2], "C": C}, RETARDED, None),
+        (read_transfer, "m.mat", {"B": B, "C": cell_array(C, C), "hC": [0, 2]}, RETARDED, None),
+        (read_system, "m.toml", f"E = {MASS.tolist()}\nB = [1, 0.5]\nC = [2, -1]", PENCIL, 1),
+        (
+            read_system,
+            "m.toml",
+            "B = ['B.csv']\nB_delays = [2]\nC = [2, -1]",
+            RETARDED,
+            exp(-2 * s),
+        ),
+    ],
+)
+def test_a_model_with_ports_is_a_transfer(write, read, name, content, matrix, factor):
+    write("B.csv", "1\n0.5\n")
+    block = read(write(name, STATES_IN_TOML + content if name == "m.toml" else STATES | content))
+    expected = (factor or 1 + exp(-2 * s)) * (C @ np.linalg.solve(matrix, B)).item()
+    np.testing.assert_allclose(block(s), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("m.npz", STATES | {"B1": B, "B2": B, "C": C}, "B1, B2 could be delayed terms or separate"),
+        ("m.npz", STATES | {"E": MASS, "H": H1, "hH": 1}, "E and neutral terms"),
+        ("m.npz", {"E": [[0, 1], [0, 0]], "A": np.eye(2)}, "higher index"),
+        ("m.toml", f"{STATES_IN_TOML}B = [1, 0]", "both B and C"),
+        ("m.toml", f"{STATES_IN_TOML}[parameters]\nE = [[1, 0], [0, 0]]", "Move it above"),
+        ("m.toml", 'formula = "s + 1"\nE = 1', "'E' is not one of"),
+    ],
+)
+def test_a_faulty_descriptor_model_is_refused_by_cause(write, name, content, cause):
+    with pytest.raises(TdsError, match=cause):
+        read_transfer(write(name, content))
+
+
+def test_a_parameter_may_have_the_name_of_a_matrix(write):
+    path = write("m.toml", 'formula = "s + B exp(-s D)"\n[parameters]\nB = 2\nD = 0.5')
+    np.testing.assert_allclose(read_system(path)(s), s + 2 * exp(-0.5 * s))
+
+
 def test_cells_are_counted_down_the_columns(write):
     cells = cell_array(A0, 0 * A0, A1, 0 * A0).reshape(2, 2)
     plant = read_system(write("m.mat", {"A": cells, "hA": [0, 0.7, 2, 3]}))
@@ -217,7 +281,7 @@ def test_a_and_b_with_a_delay_have_two_readings(write, name, size):
         ({"InternalDelay": 1}, "InternalDelay looks like a delay"),
         ({"tau2": 1}, "tau2 looks like a delay"),
         ({"hH": 1}, "hH looks like a delay"),
-        ({"E": 2}, "E has no known role"),
+        ({"E": 2}, "E has no known role|E has the shape"),
         ({"A_delayed": A1}, "A_delayed"),
     ],
 )
@@ -302,7 +366,7 @@ def test_cube_from_matlab_is_stacked_along_its_last_axis(write):
         ("m.npz", {"M": A0}, "no A or A0"),
         ("m.npz", {"A0": A0, "A2": A1}, "no gap"),
         ("m.npz", {"A0": A0, "A1": A1, "delays": [0, 1, 2]}, "a delay for each matrix"),
-        ("m.npz", {"A0": A0, "E": A1}, "E has no known role"),
+        ("m.npz", {"A0": A0, "M": A1}, "M has no known role"),
         ("m.npz", {"A0": A0 * np.nan}, "NaN"),
         ("m.npz", b"PK damaged", "cannot be read as .npz"),
         ("m.mat", b"damaged" * 30, "cannot be read as .mat"),

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from tdsjax import examples
-from tdsjax.front.model_files import read_system
-from tdsjax.front.model_files.systems import read_transfer
+from tdsjax.front.model_files import read_system, read_transfer
 from tdsjax.model.diagrams.transfer import Transfer, transfer
 from tdsjax.model.system import System, system
 from tdsjax.model.text import canonical_name, read_number

@@ -7,15 +7,19 @@ import numpy as np
 
 from tdsjax.front.model_files.archives import Archive, numbers
 from tdsjax.front.model_files.leftovers import check_leftovers, check_ports, check_timing
-from tdsjax.model.constructors import state_space
+from tdsjax.front.model_files.linear import Delayed, linear_model
+from tdsjax.model.diagrams.transfer import Transfer
 from tdsjax.model.system import System
 from tdsjax.numerics.errors import TdsError
 
 _DELAYS = ("delays", "hA", "tau", "h")
 
 
-def system_in_archive(archive: Archive) -> tuple[System, dict[str, Any]]:
-    """Each nonzero delay becomes a parameter, so that an analysis can vary it."""
+def model_in_archive(archive: Archive, has_ports: bool) -> tuple[System | Transfer, dict[str, Any]]:
+    """Each nonzero delay becomes a parameter, so that an analysis can vary it.
+
+    B, C and D are read with `has_ports`, and in a descriptor model.
+    """
     check_timing(archive.variables)
     reader = _Reader(archive)
     matrices = reader.matrices("A")
@@ -28,11 +32,15 @@ def system_in_archive(archive: Archive) -> tuple[System, dict[str, Any]]:
     stored = next((name for name in _DELAYS if name in reader.unused), None)
     check_ports(reader.rest(), len(matrices[0]), len(matrices) == 1, stored)
     delays = reader.delays(_DELAYS, len(matrices), "tau", starts_undelayed)
-    neutral, neutral_delays = reader.matrices("H") or None, None
-    if neutral:
-        neutral_delays = reader.delays(("neutral_delays", "hH"), len(neutral), "sigma", False)
-    check_leftovers(reader.rest(), len(matrices[0]), reader.values.values())
-    return state_space(matrices, delays, neutral, neutral_delays), reader.values
+    neutral = None
+    if terms := reader.matrices("H"):
+        neutral = Delayed(
+            terms, reader.delays(("neutral_delays", "hH"), len(terms), "sigma", False)
+        )
+    size, mass = len(matrices[0]), reader.mass()
+    check_leftovers(reader.rest(), size, reader.values.values())
+    ports = reader.ports(size) if has_ports or mass is not None else {}
+    return linear_model(mass, Delayed(matrices, delays), neutral, ports), reader.values
 
 
 class _Reader:
@@ -49,6 +57,49 @@ class _Reader:
     def take(self, name: str) -> np.ndarray:
         self.unused.remove(name)
         return numbers(self.archive.variables[name], name)
+
+    def mass(self) -> np.ndarray | None:
+        """E, unless it is the identity."""
+        if "E" not in self.unused:
+            return None
+        mass = np.atleast_2d(self.take("E"))
+        return None if np.array_equal(mass, np.eye(len(mass))) else mass
+
+    def ports(self, size: int) -> dict[str, Delayed]:
+        """Those of B, C and D that are there; none without both B and C."""
+        names = {
+            x: [n for n in self.unused if re.fullmatch(rf"{x}(_?[0-9]+|d)?", n)] for x in "BCD"
+        }
+        if not (names["B"] and names["C"]):
+            return {}
+        return {letter: self.port(letter, own, size) for letter, own in names.items() if own}
+
+    def port(self, letter: str, names: list[str], size: int) -> Delayed:
+        stored, variables = f"h{letter}", self.archive.variables
+        if names == [letter] and np.ndim(variables[letter]) == 3:
+            matrices = self.layers(letter, np.size(variables.get(stored, 0)), size)
+        else:
+            matrices = self.matrices(letter)
+        if stored in self.unused:
+            return Delayed(matrices, self.delays((stored,), len(matrices), stored, False))
+        if len(matrices) > 1 or names[0] not in (letter, f"{letter}0", f"{letter}_0"):
+            raise TdsError(
+                f"{', '.join(sorted(names))} could be delayed terms or separate channels. Give a "
+                f"delay for each matrix in h{letter}, or join the channels in one {letter}."
+            )
+        return Delayed(matrices, [0.0])
+
+    def layers(self, name: str, count: int, size: int) -> list[np.ndarray]:
+        """A 3-D array of matrices that need not be square, split where the sizes fit."""
+        array, side = self.take(name), {"B": 1, "C": 2}.get(name)
+        ways = {axis: np.moveaxis(array, axis, 0) for axis in (0, 2)}
+        fits = [
+            a for a, x in ways.items() if len(x) == count and (not side or x.shape[side] == size)
+        ]
+        axis = fits[0] if len(fits) == 1 else self.archive.stacking_axis
+        if axis is None:
+            raise _ambiguous(name, array)
+        return list(ways[axis])
 
     def matrices(self, letter: str) -> list[np.ndarray]:
         matches = (re.fullmatch(rf"{letter}_?([0-9]+)", name) for name in sorted(self.unused))
@@ -78,10 +129,7 @@ class _Reader:
         first, middle, last = array.shape
         axis = self.archive.stacking_axis if first == middle == last > 1 else 2 * (middle != last)
         if axis is None:
-            raise TdsError(
-                f"{name} has the shape {array.shape}, so the axis that counts its matrices is "
-                f"ambiguous. Save them apart, as {name}0, {name}1, ..."
-            )
+            raise _ambiguous(name, array)
         return list(np.moveaxis(array, axis, 0))
 
     def delays(
@@ -115,6 +163,13 @@ class _Reader:
                 "Give a delay for each matrix."
             )
         return array.ravel().tolist()
+
+
+def _ambiguous(name: str, array: np.ndarray) -> TdsError:
+    return TdsError(
+        f"{name} has the shape {array.shape}, so the axis that counts its matrices is "
+        f"ambiguous. Save them apart, as {name}0, {name}1, ..."
+    )
 
 
 def _names(stem: str, count: int) -> list[str]:

@@ -65,7 +65,7 @@ def check_timing(variables: Mapping[str, Any]) -> None:
 
 
 def check_leftovers(variables: Mapping[str, Any], states: int, delays: Collection[float]) -> None:
-    """A mass matrix, a misnamed term, or a delay that no term has."""
+    """A mass matrix in a struct, a misnamed term, or a delay that no term has."""
     for path, name, value in fields_in(variables):
         if name == "E":
             mass = np.atleast_2d(numbers(value, path))

@@ -9,9 +9,9 @@ import numpy as np
 
 from tdsjax.front.model_files.decoding import check_readable, errors_in
 from tdsjax.front.model_files.leftovers import check_timing
+from tdsjax.front.model_files.linear import Delayed, linear_model
 from tdsjax.front.model_files.matrices import read_term
-from tdsjax.model.constructors import quasipolynomial, state_space
-from tdsjax.model.system import system
+from tdsjax.model.constructors import quasipolynomial
 from tdsjax.model.text import canonical_name
 from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
@@ -21,12 +21,13 @@ _KEYS = {
     "coefs": ("coefs", "delays"),
     "matrices": ("matrices", "delays", "neutral", "neutral_delays"),
 }
+_DESCRIPTOR_KEYS = ("E", "B", "C", "D", "B_delays", "C_delays", "D_delays")
 _WORDS = ("title", "description")
 _COMMON_KEYS = ("parameters", *_WORDS)
 
 
-def system_in_toml(
-    text: str, folder: Path, of_formula: Callable[[str], Any] = system
+def model_in_toml(
+    text: str, folder: Path, of_formula: Callable[[str], Any]
 ) -> tuple[Any, dict[str, Any]]:
     """Files that the model names are looked for relative to `folder`."""
     model = _load(text)
@@ -42,13 +43,21 @@ def system_in_toml(
         return of_formula(model["formula"]), values
     delays = _delays(model, "delays")
     if form == "coefs":
-        with errors_in("coefs"):
-            coefs = _matrix(model["coefs"], folder)
-        return quasipolynomial(coefs, delays), values
-    arguments = [_matrices(model, "matrices", folder), delays, None, None]
+        return quasipolynomial(_matrix_at(model, "coefs", folder), delays), values
+    state, neutral = Delayed(_matrices(model, "matrices", folder), delays), None
     if "neutral" in model or "neutral_delays" in model:
-        arguments[2:] = _matrices(model, "neutral", folder), _delays(model, "neutral_delays")
-    return state_space(*arguments), values
+        neutral = Delayed(_matrices(model, "neutral", folder), _delays(model, "neutral_delays"))
+    mass = _matrix_at(model, "E", folder) if "E" in model else None
+    ports = {x: _port(model, x, folder) for x in "BCD" if x in model or f"{x}_delays" in model}
+    return linear_model(mass, state, neutral, ports), values
+
+
+def _port(model: dict[str, Any], key: str, folder: Path) -> Delayed:
+    if f"{key}_delays" in model:
+        return Delayed(_matrices(model, key, folder), _delays(model, f"{key}_delays"))
+    entry = model[key]
+    is_flat = isinstance(entry, list) and entry and not any(isinstance(x, list) for x in entry)
+    return Delayed([_matrix_at({key: [entry]} if is_flat else model, key, folder)], [0.0])
 
 
 def _load(text: str) -> dict[str, Any]:
@@ -71,7 +80,7 @@ def _form(model: dict[str, Any]) -> str:
             "A model needs exactly one of the keys formula, coefs and matrices, above any "
             f"[table]. This one has {', '.join(model) or 'no keys'}."
         )
-    allowed = (*_KEYS[forms[0]], *_COMMON_KEYS)
+    allowed = (*_KEYS[forms[0]], *_DESCRIPTOR_KEYS * (forms == ["matrices"]), *_COMMON_KEYS)
     for key in model:
         if key not in allowed:
             raise TdsError(
@@ -85,7 +94,8 @@ def _parameters(table: Any) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise TdsError("parameters is not a table. Write [parameters], then name = value lines.")
     for name, value in table.items():
-        if any(name in keys for keys in _KEYS.values()):
+        is_matrix = name in _DESCRIPTOR_KEYS and isinstance(value, list | dict)
+        if is_matrix or any(name in keys for keys in _KEYS.values()):
             raise TdsError(f"The key {name} is under [parameters]. Move it above that line.")
         with errors_in(f"parameter {name}"):
             _check_number(value)
@@ -118,6 +128,11 @@ def _matrices(model: dict[str, Any], key: str, folder: Path) -> list[np.ndarray]
         with errors_in(f"entry {position} of {key}"):
             matrices.append(_matrix(entry, folder))
     return matrices
+
+
+def _matrix_at(model: dict[str, Any], key: str, folder: Path) -> np.ndarray:
+    with errors_in(key):
+        return _matrix(model[key], folder)
 
 
 def _matrix(entry: Any, folder: Path) -> np.ndarray:

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,13 @@ def determinant(matrix: Terms) -> Terms:
     """
     size, keys, coefs = matrix.shape[0], list(matrix.coefs), list(matrix.coefs.values())
     if size == 1:
-        return Terms((), _collected((key, entry(x, 0)) for key, x in matrix.coefs.items()))
+        value, inherited = (
+            _collected((key, entry(x, 0)) for key, x in table.items())
+            for table in (matrix.coefs, matrix.rounding or {})
+        )
+        return Terms((), value, inherited or None)
+    if matrix.rounding:
+        return _with_inherited(matrix, determinant(Terms(matrix.shape, matrix.coefs)))
     if size > MAX_SIZE or (size > 2 and _holds_unknown_matrix(coefs, size)):
         raise NotQuasiPolynomial
     is_constant = all(coef.is_constant for coef in coefs)
@@ -69,6 +75,47 @@ def determinant(matrix: Terms) -> Terms:
         _collected((products[code], exact[code]) for code in codes),
         _collected((products[code], error * sizes[code]) for code in codes),
     )
+
+
+def _with_inherited(matrix: Terms, result: Terms) -> Terms:
+    """Add what the errors of the entries do to the determinant, and drop what they drown."""
+    size, zero, rounding = matrix.shape[0], ex.zeros(matrix.shape), matrix.rounding or {}
+    keys = list(matrix.coefs | rounding)
+    tables = [[ex.modulus(x.get(key, zero)) for key in keys] for x in (matrix.coefs, rounding)]
+    both = Terms(matrix.shape, {key: a + b for key, a, b in zip(keys, *tables, strict=True)})
+    is_constant = all(x.is_constant for x in both.coefs.values())
+
+    def bounded(term: int, i: int, j: int) -> _Bounded:
+        own = (x[term].data[i, j] if is_constant else entry(x[term], i * size + j) for x in tables)
+        return _Bounded(*own)
+
+    minus = _Bounded(1.0, 0.0) if is_constant else _Bounded(ex.ONE, ex.ZERO)
+    inherited = [
+        (_product(code, keys), ex.constant(x.error) if is_constant else x.error)
+        for code, x in _expand(both, bounded, minus).items()
+    ]
+    own = [(key, x) for key, x in inherited if key in result.coefs]
+    errors = _collected([*(result.rounding or {}).items(), *own])
+    coefs = {}
+    for key, coef in result.coefs.items():
+        value, error = probe([coef, errors.get(key, ex.ZERO)], _PROBE_DECADES)
+        if not (is_smooth(coef) and ((np.abs(value) <= error) & (error < math.inf)).all()):
+            coefs[key] = coef
+    return Terms((), coefs, {key: x for key, x in errors.items() if key in coefs})
+
+
+class _Bounded(NamedTuple):
+    """A modulus and a bound on its error."""
+
+    size: Any
+    error: Any
+
+    def __add__(self, other: Any) -> "_Bounded":
+        return _Bounded(self.size + other.size, self.error + other.error)
+
+    def __mul__(self, other: Any) -> "_Bounded":
+        error = self.size * other.error + self.error * (other.size + other.error)
+        return _Bounded(self.size * other.size, error)
 
 
 def _collected(terms: Iterable[tuple[Key, Node]]) -> dict[Key, Node]:

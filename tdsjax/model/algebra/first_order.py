@@ -11,8 +11,11 @@ from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.program import probe
 from tdsjax.model.algebra.terms import Key, Terms
 
+RANK_TOLERANCE = 1e-13
+"""Of an equilibrated matrix: what a change of coordinates may leave of a singular value of zero."""
 
-def rank_of(matrix: np.ndarray, tolerance: float | None = None) -> int:
+
+def rank_of(matrix: np.ndarray, tolerance: float = RANK_TOLERANCE) -> int:
     """The numerical rank, whatever the units of the rows and columns."""
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
         return int(np.count_nonzero(matrix))
@@ -29,8 +32,19 @@ def is_invertible(node: Node) -> bool:
     return any(not np.isfinite(x).all() or rank_of(x) == len(x) for x in matrices)
 
 
+def hides_its_rank(matrix: Terms) -> bool:
+    """Whether the highest power of s has a lower rank than its rows and columns of zeros show."""
+    degree = max(key.power for key in matrix.coefs)
+    tops = [coef for key, coef in matrix.coefs.items() if key.power == degree]
+    sample = np.tensordot(0.7 ** np.arange(len(tops)), probe(tops, (0.3,)), 1)[..., 0]
+    shown = min(np.count_nonzero(sample.any(axis=axis)) for axis in (0, 1))
+    return bool(np.isfinite(sample).all() and rank_of(sample) < shown)
+
+
 def to_first_order(matrix: Terms) -> Terms:
     """Take the derivatives of each unknown, up to its own order, as new unknowns."""
+    if matrix.rounding:
+        raise NotQuasiPolynomial
     size = matrix.shape[0]
     transposed = tm.gather([matrix], ex.positions([matrix.shape])[0].T)
     assert isinstance(transposed, Terms)

@@ -10,17 +10,15 @@ import jax
 import numpy as np
 
 from tdsjax.model.algebra import expression as ex
+from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.delays import Delay, snapped, ties_of
-from tdsjax.model.algebra.determinant import determinant
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
-from tdsjax.model.algebra.first_order import is_invertible, to_first_order
+from tdsjax.model.algebra.first_order import is_invertible
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.algebra.shortest import Arrangement, Choice, Row, of_one_shape, size_of
-from tdsjax.model.algebra.terms import Terms
+from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.forms import QuasiPolynomial, Window
 from tdsjax.numerics.errors import TdsError, is_traced
-
-_MAX_EXPANDED_ROWS = 48
 
 ADVANCED = (
     "The system is of advanced type: the highest power of s occurs only with a delay longer than "
@@ -106,14 +104,26 @@ class Layout(AbstractLayout):
 
     Every term is divided by the shortest delay of the highest power of s, which moves no root.
     Where that depends on the values, so does the row that each term is in.
+
+    Attributes:
+        written: The terms to start from again at values for which `leading` is singular.
     """
 
     def __init__(
-        self, terms: Terms, idle: Sequence[Delay] = (), only: Arrangement | None = None
+        self,
+        terms: Terms,
+        idle: Sequence[Delay] = (),
+        only: Arrangement | None = None,
+        algebraic: int = 0,
     ) -> None:
-        """Each delay in `idle` gets a row even if no term has it."""
+        """Each delay in `idle` gets a row even if no term has it.
+
+        A semi-explicit matrix is arranged as if its `algebraic` block had the highest power too.
+        """
         degree = max(key.power for key in terms.coefs)
-        self.terms = terms
+        self.terms = self.written = terms
+        self.algebraic = algebraic
+        terms = _with_block_raised(terms, algebraic) if algebraic else terms
         self._options = [only] if only else _arrangements(terms, degree, idle)
         options = of_one_shape(self._options)
         self.is_partial = len(options) < len(self._options)
@@ -145,14 +155,20 @@ class Layout(AbstractLayout):
             tie if j == 0 or degree in rows[j].coefs else () for j, tie in enumerate(self.ties)
         )
         kernels = tuple(tuple(map(_evaluated_kernel, row)) for row in self.kernels)
-        self.entries, self.leading = (self.coefs, delays, kernels), self.coefs[0][-1]
+        self.leading = self.coefs[0][-1]
+        if algebraic:
+            self.coefs = _with_block_lowered(self.coefs, algebraic, self.terms.coefs[Key(power=1)])
+            self.rounding = self.rounding and _with_block_lowered(self.rounding, algebraic, zero)
+        self.entries = self.coefs, delays, kernels
         self.leading_inputs = self.leading.inputs
 
     def nodes(self, *, as_written: bool) -> QuasiPolynomial:
         _, delays, kernels = (None, self.delays, self.kernels) if as_written else self.entries
         rounding = None if self.rounding is None else table_of(self.rounding)
         coefs = table_of(self.coefs)
-        return QuasiPolynomial(coefs, array_of(delays), kernels, self.neutral, self.ties, rounding)
+        return QuasiPolynomial(
+            coefs, array_of(delays), kernels, self.neutral, self.ties, rounding, self.algebraic
+        )
 
     def covering(self, inputs: Sequence[Any]) -> "Layout":
         if self.is_partial and not is_traced(inputs) and self.form(inputs).delays.min() < 0:
@@ -160,6 +176,30 @@ class Layout(AbstractLayout):
                 if (other := Layout(self.terms, only=option)).form(inputs).delays.min() >= 0:
                     return other
         return self
+
+
+def _block_masks(shape: ex.Shape, algebraic: int) -> tuple[Node, Node]:
+    """Ones on the algebraic block, and ones off it."""
+    is_last = np.arange(shape[0]) >= shape[0] - algebraic
+    inside = np.outer(is_last, is_last)
+    return ex.constant(1.0 * inside), ex.constant(1.0 * ~inside)
+
+
+def _with_block_raised(terms: Terms, algebraic: int) -> Terms:
+    inside, outside = _block_masks(terms.shape, algebraic)
+
+    def raised(table: dict[Key, Node]) -> dict[Key, Node]:
+        parts = [(key, node * outside) for key, node in table.items()]
+        parts += [(key._replace(power=1), node * inside) for key, node in table.items()]
+        return tm.coefs_of(tm.collect(terms.shape, parts))
+
+    return Terms(terms.shape, raised(terms.coefs), terms.rounding and raised(terms.rounding))
+
+
+def _with_block_lowered(table: list[list[Node]], algebraic: int, slope: Node) -> list[list[Node]]:
+    """`slope` is what multiplies s, in the first row alone."""
+    inside, zero = _block_masks(slope.shape, algebraic)[0], ex.zeros(slope.shape)
+    return [[low + top * inside, zero if j else slope] for j, (low, top) in enumerate(table)]
 
 
 def _evaluated_delay(row: Row, may_lead: bool) -> Node:
@@ -248,32 +288,3 @@ def _merge(row: Row, other: Row, degree: int) -> bool:
         for power, coef in added.items():
             own[power] = own[power] + coef if power in own else coef
     return True
-
-
-def layout_of(terms: Terms, *, expand: bool, idle: Sequence[Delay] = ()) -> Layout | None:
-    """The best layout of a scalar or a matrix, or None if the form has to be `Analytic`."""
-    if not terms.shape:
-        attempts = [lambda: Layout(terms, idle)]
-    else:
-        attempts = [
-            *([lambda: _expanded(terms, _MAX_EXPANDED_ROWS)] if expand else []),
-            lambda: Layout(terms),
-            lambda: Layout(to_first_order(terms)),
-            lambda: _expanded(terms, None),
-        ]
-    for attempt in attempts:
-        try:
-            return attempt()
-        except NotQuasiPolynomial:
-            continue
-    return None
-
-
-def _expanded(matrix: Terms, most_rows: int | None) -> Layout:
-    terms = determinant(matrix)
-    if not terms.coefs:
-        raise TdsError(SINGULAR)
-    layout = Layout(terms)
-    if most_rows and matrix.shape != (1, 1) and len(layout.delays) > most_rows:
-        raise NotQuasiPolynomial
-    return layout

@@ -59,10 +59,7 @@ class _Wiring(NamedTuple):
             case bl.Leaf(order=1, shape=(1, 1)) | bl.Inverse(shape=(1, 1)) if self._is_ratio(block):
                 return self._of_ratio(self.minors(block, (0,), (0,)), self.minors(block), signal)
             case bl.Leaf():
-                M, B, C, D = (ar.lowered(self._part(block, *at)) for at in np.ndindex(2, 2))
-                own = network.unknown(block.order)
-                network.require(own, network.signal(own).times(M) - signal.times(B))
-                return network.signal(own).times(C) + signal.times(D)
+                return self._of_bordered(block, signal)
             case bl.Series():
                 return self.through(block.outer, self.through(block.inner, signal))
             case bl.Parallel():
@@ -82,6 +79,21 @@ class _Wiring(NamedTuple):
                 return self.through(block.whole, spread).picked(block.rows)
         assert isinstance(block, bl.Copies)
         return Signal.stack([self.through(block.each, x) for x in signal.channels()])
+
+    def _of_bordered(self, leaf: bl.Leaf, signal: Signal) -> Signal:
+        """Unknowns without a derivative are kept apart, so that the others can be states."""
+        network = self.network
+        M, B, C, D = (ar.lowered(self._part(leaf, *at)) for at in np.ndindex(2, 2))
+        slope = tm.coefs_of(M).get(Key(power=1), ex.zeros(M.shape)).support.any(axis=0)
+        places = [np.flatnonzero(x).tolist() for x in (slope, ~slope) if x.any()]
+        parts = {network.unknown(len(place)): place for place in places}
+        own = reduce(
+            Signal.__add__, (network.signal(x).placed(parts[x], leaf.order) for x in parts)
+        )
+        equations = own.times(M) - signal.times(B)
+        for unknown, place in parts.items():
+            network.require(unknown, equations.picked(place))
+        return own.times(C) + signal.times(D)
 
     def _is_ratio(self, block: Block) -> bool:
         return all(leaf.order <= 1 for leaf in block.leaves)

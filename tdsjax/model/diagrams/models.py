@@ -108,8 +108,8 @@ def _check_attributes(model: Any) -> None:
         mass = np.atleast_2d(_numbers(mass))
         if not np.array_equal(mass, np.eye(len(mass))):
             raise TdsError(
-                "The model has a descriptor matrix E, which is not read. Multiply A and B by its "
-                "inverse, if it has one."
+                "The model has a descriptor matrix E, which is not read here. Make the block with "
+                "tds.descriptor(E, [A], [0], B, C, D)."
             )
 
 

@@ -44,7 +44,7 @@ def block_of(
         if isinstance(item, System):
             raise TdsError(
                 "A system is a characteristic function, with no input or output. Give the formula "
-                "or function of the transfer function."
+                "or function of the transfer function, or read a file with tds.read_transfer."
             )
         if isinstance(item, str):
             return leaves.leaf_of(leaves.of_text(item), values)

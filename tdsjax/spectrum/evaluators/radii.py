@@ -12,6 +12,7 @@ from jax import lax
 
 from tdsjax.bounds.cells import norm_bound
 from tdsjax.bounds.kernels import lag_size, window_size
+from tdsjax.bounds.matrices import range_radius, schur_norm
 from tdsjax.bounds.sums import BEYOND, cauchy_radius, relative_rounding
 from tdsjax.model.forms import Lag
 from tdsjax.numerics.elementary import modulus
@@ -59,18 +60,33 @@ class Room(NamedTuple):
 
 def sum_radius(spread: Any) -> CellRadius:
     """Lemma 1.3 for every member of a cell of sums."""
-    fading, room, is_complete = room_of(spread)
+    fading, room, is_complete = room_of(spread.difference)
     degree = jnp.asarray(fading.shape[1] - 1.0)
 
     def needed(weights: jax.Array) -> jax.Array:
         sizes = weights @ fading
-        return cauchy_radius(list(sizes), degree, room - BEYOND * sizes[-1])
+        margin = room - BEYOND * sizes[-1]
+        if spread.algebraic:
+            p, q, r = _outer_norms(spread) @ weights
+            return range_radius(0.0, schur_norm(p, q, r, margin))
+        return cauchy_radius(list(sizes), degree, margin)
 
     if spread.kernels:
         height, _ = least_radius(lambda r: (needed(jnp.exp(kernel_logs(spread, r))) <= r, None))
     else:
         height = jnp.maximum(needed(jnp.ones(len(fading))), math.exp(-_FARTHEST_LOG))
     return CellRadius(height, is_complete)
+
+
+def _outer_norms(spread: Any) -> jax.Array:
+    """(3, rows) of P, Q and R, with the algebraic rows scaled as `room_of` scales W."""
+    size, (centre, radius) = spread.algebraic, (x[:, 0] for x in spread.coefs)
+    inverse, largest = jnp.linalg.inv(centre[0, -size:, -size:]), modulus(centre) + radius
+    below = (
+        modulus(inverse @ centre[:, -size:, :-size]) + modulus(inverse) @ radius[:, -size:, :-size]
+    )
+    blocks = largest[:, :-size, :-size], largest[:, :-size, -size:], below
+    return jnp.stack([norm_bound(block) for block in blocks])
 
 
 def room_of(spread: Any) -> Room:

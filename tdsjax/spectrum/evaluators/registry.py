@@ -6,6 +6,7 @@ from tdsjax.model.forms import Analytic, Factored, Form, QuasiPolynomial, Separa
 from tdsjax.spectrum.evaluators.distributed import DistributedEvaluator
 from tdsjax.spectrum.evaluators.factored.evaluator import FactoredEvaluator
 from tdsjax.spectrum.evaluators.interface import Evaluator
+from tdsjax.spectrum.evaluators.matrix.algebraic import AlgebraicEvaluator
 from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
 from tdsjax.spectrum.evaluators.matrix.tiles import SeparatedEvaluator
 from tdsjax.spectrum.evaluators.sampled.evaluator import SampledEvaluator
@@ -31,7 +32,7 @@ def prepared(form: Form) -> Form:
 @kind_of.register
 def _of_sum(form: QuasiPolynomial) -> type[Evaluator]:
     if form.is_matrix:
-        return MatrixEvaluator
+        return AlgebraicEvaluator if form.algebraic else MatrixEvaluator
     return DistributedEvaluator if form.kernels else SumEvaluator
 
 

@@ -72,7 +72,8 @@ class RowEvaluator(Evaluator):
         def cut(form: QuasiPolynomial) -> QuasiPolynomial:
             parts = form.coefs, form.rounding
             coefs, rounding = jax.tree.map(lambda x: np.asarray(x)[..., kept[:, None], kept], parts)
-            return replace(form, coefs=coefs, rounding=rounding)
+            algebraic = int((kept >= len(labels) - form.algebraic).sum())
+            return replace(form, coefs=coefs, rounding=rounding, algebraic=algebraic)
 
         return tuple(map(cut, forms))
 
@@ -82,11 +83,12 @@ class RowEvaluator(Evaluator):
 
     @classmethod
     def tolerated_blur(cls, form: Any) -> float:
-        return super().tolerated_blur(form) if form.rows.rounding is None else _EXPANDED_BLUR
+        is_expanded = form.rows.rounding is not None and not form.rows.is_matrix
+        return _EXPANDED_BLUR if is_expanded else super().tolerated_blur(form)
 
     @classmethod
     def leading_coefficient(cls, form: Any) -> jax.Array:
-        return jnp.asarray(form.coefs[0, -1])
+        return jnp.asarray(form.lead)
 
     @classmethod
     def states(cls, form: Any) -> int:

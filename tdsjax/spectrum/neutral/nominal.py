@@ -63,7 +63,9 @@ def nominal_rightmost(form: QuasiPolynomial | Factored) -> Rightmost:
         # A delay of zero stays with the delayed terms, as it does among the rows.
         parts = (nominal_form(x) if x.delays[1:].all() else x for x in form.differences)
         return rightmost(replace(form, differences=tuple(parts)))
-    return _traced_rightmost(form) if is_traced(form) else rightmost(nominal_form(form))
+    if is_traced(form):
+        return _traced_rightmost(form)
+    return rightmost(form.with_difference(nominal_form(form.difference)))
 
 
 def nominal_floor(form: QuasiPolynomial) -> jax.Array:
@@ -161,9 +163,13 @@ def _traced_floor(form: QuasiPolynomial) -> jax.Array:
 
 @jax.jit
 def _traced_rightmost(form: QuasiPolynomial) -> Rightmost:
-    found, is_known = _nominal(rightmost, lax.stop_gradient(_without_zero_delays(form, jnp)))
+    fixed = lax.stop_gradient(form)
+    found, is_known = _nominal(
+        lambda part: rightmost(fixed.with_difference(part)),
+        _without_zero_delays(fixed.difference, jnp),
+    )
     # A root has a derivative with respect to each delay, which only the given form keeps apart.
-    is_root, floor = jnp.isfinite(found.root), _traced_floor(form)
+    is_root, floor = jnp.isfinite(found.root), _traced_floor(form.difference)
     followed = evaluator_of(form).differentiable_root(jnp.where(is_root, found.root, 1.0 + 1.0j))
     moving = jnp.where(is_root, followed, jnp.where(jnp.isfinite(floor), floor, 0.0))
     root = jnp.where(is_known, found.root + (moving - lax.stop_gradient(moving)), jnp.nan)

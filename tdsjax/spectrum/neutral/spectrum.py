@@ -138,7 +138,7 @@ def _differences(system: System) -> tuple[QuasiPolynomial, ...]:
             "The essential spectrum is known only for sums of powers of s times exponentials, "
             "with an invertible leading coefficient. Use tds.roots in a bounded region instead."
         )
-    return form.differences or (form.rows,)
+    return form.differences or (form.rows.difference,)
 
 
 def accumulation_lines(forms: Sequence[QuasiPolynomial]) -> tuple[np.ndarray, float | None]:

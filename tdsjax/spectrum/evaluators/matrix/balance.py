@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from tdsjax.bounds.matrices import monic_errors, rescaled, transformed
-from tdsjax.model.forms import Array, QuasiPolynomial
+from tdsjax.model.forms import Array, QuasiPolynomial, lead_of
 from tdsjax.numerics.elementary import TINY
 from tdsjax.numerics.pairs import choose
 
@@ -55,23 +55,35 @@ def balanced(form: QuasiPolynomial) -> tuple[QuasiPolynomial, jax.Array]:
             is_needed, lambda: transformed(left, coefs, errors, right), lambda: (coefs, errors)
         )
 
-    rows = jnp.abs(coefs[0, -1]).sum(axis=1)
-    inverse = jnp.linalg.inv(coefs[0, -1] / rows[:, None]) / rows
-    is_monic = jnp.isfinite(inverse).all()
-    coefs, errors = changed(is_monic & (coefs[0, -1] != identity).any(), inverse, identity)
+    is_algebraic = np.arange(size) >= size - form.algebraic
+    is_lead = np.zeros((*coefs.shape[:2], 1, size), bool)
+    is_lead[0, -1, :, ~is_algebraic] = is_lead[0, 0, :, is_algebraic] = True
 
+    def made_monic() -> tuple[Any, jax.Array]:
+        leads = (lead_of(x[0], form.algebraic) for x in (coefs, errors))
+        widened = monic_errors(coefs, errors, *leads)
+        is_near = is_monic & jnp.isfinite(widened).all()
+        monic = jnp.where(is_lead, identity, coefs), jnp.where(is_lead, 0, widened)
+        return choose(is_near, monic, (coefs, errors)), is_near
+
+    lead = lead_of(coefs[0], form.algebraic)
+    rows = jnp.abs(lead).sum(axis=1)
+    inverse = jnp.linalg.inv(lead / rows[:, None]) / rows
+    is_monic = jnp.isfinite(inverse).all()
+    coefs, errors = changed(is_monic & (lead != identity).any(), inverse, identity)
+    if form.algebraic:  # the scaling may magnify without limit what is left of the lead's coupling
+        (coefs, errors), is_monic = made_monic()
+
+    # An algebraic row is weighted as if it were multiplied by s.
     longest = jnp.max(form.delays)
-    weights = jnp.where(longest > 0, longest, 1.0) ** -jnp.arange(coefs.shape[1])
-    weights = jnp.broadcast_to(weights, coefs.shape[:2]).at[0, -1].set(0)[..., None, None]
+    powers = np.arange(coefs.shape[1])[:, None, None] + is_algebraic[:, None]
+    weights = jnp.where(is_lead, 0, jnp.where(longest > 0, longest, 1.0) ** -powers)
     logs = _diagonal_scaling(jnp.abs(coefs * weights).max(axis=(0, 1)))
     coefs, errors = rescaled(coefs, errors, logs)
-    left, right = _nearer_normal(coefs * weights)
+    left, right = _nearer_normal(coefs * weights, is_algebraic[:, None] == is_algebraic)
     coefs, errors = changed((left != identity).any(), left, right)
 
-    widened = monic_errors(coefs, errors, coefs[0, -1], errors[0, -1])
-    is_monic &= jnp.isfinite(widened).all()
-    monic = coefs.at[0, -1].set(identity), widened.at[0, -1].set(0)
-    coefs, errors = choose(is_monic, monic, (coefs, errors))
+    (coefs, errors), is_monic = made_monic()
     return replace(form, coefs=coefs, rounding=errors), is_monic
 
 
@@ -104,17 +116,17 @@ def _diagonal_scaling(sizes: jax.Array) -> jax.Array:
     return lax.while_loop(lambda x: x.is_moving & (x.rounds < 30), improve, start).change
 
 
-def _nearer_normal(coefs: jax.Array) -> jax.Array:
-    """The two factors of a similarity that undoes an ill-conditioned dense one."""
+def _nearer_normal(coefs: jax.Array, may_mix: np.ndarray) -> jax.Array:
+    """The two factors of a similarity that undoes an ill-conditioned dense one, block by block."""
     size = coefs.shape[-1]
 
     def grams(coefs: jax.Array) -> jax.Array:
         blocks = coefs.reshape(-1, size, size)
         rows, columns = blocks.reshape(-1, size), blocks.transpose(1, 0, 2).reshape(size, -1)
-        return jnp.stack([rows.conj().T @ rows, columns @ columns.conj().T])
+        return jnp.stack([rows.conj().T @ rows, columns @ columns.conj().T]) * may_mix
 
     def applied(values: jax.Array, vectors: jax.Array) -> jax.Array:
-        return (vectors * values[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+        return (vectors * values[..., None, :]) @ vectors.conj().swapaxes(-1, -2) * may_mix
 
     def is_skewed(pair: jax.Array) -> jax.Array:
         return jnp.linalg.norm(pair[0] - pair[1]) > 0.7 * jnp.linalg.norm(pair[0])

@@ -118,8 +118,9 @@ def applied(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
 def blocks_of(form: QuasiPolynomial, weights: tuple[Weight, ...] = ()) -> Blocks:
     """The blocks that can be non-zero."""
     is_used, is_kernel = np.ones(form.coefs.shape[:2], bool), has_kernels(form)
-    is_used[:, -1] = is_kernel
-    is_used[[0, *leading_rows(form)], -1] = True
+    is_used[1:, -1] = False
+    if not form.algebraic:
+        is_used[[*np.flatnonzero(is_kernel), *leading_rows(form), 0], -1] = True
     rows, powers = np.nonzero(is_used)
     matrices = jnp.asarray(form.coefs)[rows, powers]
     inherited = 0.0 if form.rounding is None else form.rounding[rows, powers]

@@ -9,6 +9,7 @@ from tdsjax.bounds.matrices import transformed
 from tdsjax.model.forms import Array, Separated
 
 _MODAL_GROWTH = 1.5  # modal coordinates are taken unless they make the matrices this much larger
+_MODAL_CONDITION = 30.0  # beside algebraic unknowns, modes are taken only if this well conditioned
 _MOST_MAGNIFIED = 4  # times sqrt(n / r), since fast roots make the delay a poor unit
 _NEGLIGIBLE = (
     1e-6  # of the largest singular value; it only guides the choice, and nothing is dropped
@@ -25,7 +26,13 @@ def sharpened(form: Separated, samples: Separated) -> Separated:
 
     gains, delays = samples.gains, samples.delays[0]
     rows, powers = map(np.array, form.placing[:2])
-    matrices = np.where(_on_loops(form.matrices), form.matrices, 0)
+    is_on_loop = _on_loops(form.matrices)
+    matrices = np.where(is_on_loop, form.matrices, 0)
+    rounding = 0.0 if form.rounding is None else np.where(is_on_loop, form.rounding, 0)
+    if form.placing.algebraic:
+        left, right = _scalings(replace(form, matrices=matrices), samples)
+        matrices, errors = transformed(left, matrices, rounding, right, np)
+        return replace(form, matrices=matrices, rounding=errors)
     lead = np.tensordot(gains[0] * (rows == 0) * (powers == powers.max()), matrices, 1)
     scales = np.abs(lead).sum(axis=1)
     try:
@@ -57,8 +64,33 @@ def sharpened(form: Separated, samples: Separated) -> Separated:
     basis = basis @ _favouring_outputs(
         np.linalg.solve(basis, monic * timed[:, None, None])[1:] @ basis
     )
-    matrices, errors = transformed(np.linalg.solve(basis, inverse), matrices, 0.0, basis, np)
+    matrices, errors = transformed(np.linalg.solve(basis, inverse), matrices, rounding, basis, np)
     return replace(form, matrices=matrices, rounding=errors)
+
+
+def _scalings(form: Separated, samples: Separated) -> tuple[np.ndarray, np.ndarray]:
+    """Two factors that keep the states and the algebraic unknowns apart, and balance them."""
+    from scipy.linalg import matrix_balance
+
+    gains, size = samples.gains, form.placing.algebraic
+    rows, powers = map(np.array, form.placing[:2])
+    first, last = slice(-size), slice(-size, None)
+    plain = np.tensordot(gains[0] * (rows + powers == 0), form.matrices, 1)
+    left = np.eye(len(plain), dtype=plain.dtype)
+    with suppress(np.linalg.LinAlgError):
+        left[last, last] = np.linalg.inv(plain[last, last])
+        left[first, last] = -plain[first, last] @ left[last, last]
+    weighted = left @ form.matrices * (np.abs(gains).max(axis=0) * (powers == 0))[:, None, None]
+    weighted[:, first] *= np.max(samples.delays[0]) or 1.0
+    basis = np.eye(len(plain), dtype=weighted.dtype)
+    for side, block in ((first, left @ plain), (last, weighted[rows > 0].sum(axis=0))):
+        with suppress(np.linalg.LinAlgError):
+            if np.linalg.cond(modes := _modes(block[side, side])) < _MODAL_CONDITION:
+                basis[side, side] = modes
+    sizes = np.nan_to_num(np.abs(np.linalg.solve(basis, weighted @ basis)).sum(axis=0))
+    sizes = (sizes + 1e-6 * sizes.max()) * (1 - np.eye(len(sizes)))
+    right = basis * matrix_balance(sizes, False, True, True)[1][0]
+    return np.linalg.solve(right, left), right
 
 
 def _favouring_outputs(blocks: np.ndarray) -> np.ndarray:

@@ -73,12 +73,17 @@ class MatrixEvaluator(RowEvaluator):
         # A row that vanishes loses its delay, so that it neither overflows nor shortens steps.
         monic = replace(monic, delays=jnp.where(monic.coefs.any(axis=(1, 2, 3)), monic.delays, 0))
         weights = (Weight(jnp.zeros(()), ()), *weights_of(form)) if form.kernels else ()
+        is_bounded = is_monic & has_valid_kernels(form)
+        return cls(form, monic, is_bounded, blocks_of(monic, weights), *cls.sizes_of(monic))
+
+    @classmethod
+    def sizes_of(cls, monic: QuasiPolynomial) -> tuple[jax.Array, jax.Array | None]:
+        """The ``norms`` and the ``extent``."""
         errors = jnp.linalg.norm(monic.rounding, axis=(2, 3))
         norms, extent = spectral_norms(jnp.asarray(monic.coefs)) + errors, None
-        if form.coefs.shape[1] == 2 and not form.neutral and not form.kernels:
+        if monic.coefs.shape[1] == 2 and not monic.neutral and not monic.kernels:
             extent = range_extent(-jnp.asarray(monic.coefs[0, 0]), norms[0, 0]) + errors[0, 0]
-        is_bounded = is_monic & has_valid_kernels(form)
-        return cls(form, monic, is_bounded, blocks_of(monic, weights), norms, extent)
+        return norms, extent
 
     @property
     def max_samples(self) -> int:
@@ -92,24 +97,24 @@ class MatrixEvaluator(RowEvaluator):
         return rightmost_singularity(self.blocks.weights)
 
     def root_radius(self, sigma: jax.Array) -> jax.Array:
-        leading = leading_margin(self.monic, sigma) if self.form.neutral else 1.0
-
-        def radius_for(most: jax.Array) -> jax.Array:
-            """``most`` bounds the weight of each row."""
-            if self.extent is not None:  # stiff modes lie far along the real axis, and cost nothing
-                return range_radius(self.extent, most[1:] @ self.norms[1:, 0])
-            fading = jnp.where(has_kernels(self.form), most * self.norms[:, -1], 0).sum()
-            degree = jnp.asarray(self.norms.shape[1] - 1.0)
-            return cauchy_radius(list(most @ self.norms), degree, leading - BEYOND * fading)
+        leading = leading_margin(self.monic.difference, sigma) if self.form.neutral else 1.0
 
         def is_beyond(radius: jax.Array) -> tuple[jax.Array, None]:
             most = [bound_of(weight.size_beyond(sigma, radius)) for weight in self.blocks.weights]
-            return radius_for(jnp.stack(most)) <= radius, None
+            return self.radius_for(jnp.stack(most), leading) <= radius, None
 
         if self.form.kernels:
             return jnp.where(self.is_bounded, least_radius(is_beyond)[0], jnp.inf)
-        radius = radius_for(jnp.exp(-sigma * self.blocks.delays))
+        radius = self.radius_for(jnp.exp(-sigma * self.blocks.delays), leading)
         return jnp.where(self.is_bounded, radius, jnp.inf)
+
+    def radius_for(self, most: jax.Array, leading: jax.Array | float) -> jax.Array:
+        """``most`` bounds the weight of each row; ``leading`` is the difference part's margin."""
+        if self.extent is not None:  # stiff modes lie far along the real axis, and cost nothing
+            return range_radius(self.extent, most[1:] @ self.norms[1:, 0])
+        fading = jnp.where(has_kernels(self.form), most * self.norms[:, -1], 0).sum()
+        degree = jnp.asarray(self.norms.shape[1] - 1.0)
+        return cauchy_radius(list(most @ self.norms), degree, leading - BEYOND * fading)
 
     def line_radius(self, sigma: jax.Array) -> jax.Array:
         radius = self.root_radius(sigma)
@@ -126,10 +131,10 @@ class MatrixEvaluator(RowEvaluator):
         bottom = lax.complex(sigma, 0.0) if self.form.is_real else top.conj()
         turn, status, hints = follow_determinant(self.blocks, bottom, top, self.max_samples)
         turn = jnp.where(sigma > self.singularity(), turn, jnp.nan)
-        below = None if self.form.is_real else self._outer_angle(bottom)
-        return LineCount(root_count(turn, self._outer_angle(top), below), status, hints)
+        below = None if self.form.is_real else self.outer_angle(bottom)
+        return LineCount(root_count(turn, self.outer_angle(top), below), status, hints)
 
-    def _outer_angle(self, s: jax.Array) -> jax.Array:
+    def outer_angle(self, s: jax.Array) -> jax.Array:
         """Lemma 5.6: the argument of det D(s) beyond the radius, continued from Re s = +inf."""
         coefs, size = self.monic.coefs, self.states(self.form)
         weights, degree = self.blocks.weights_at(s, 0.0)[0], coefs.shape[1] - 1

@@ -14,30 +14,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.bounds.cells import norm_bound
 from tdsjax.bounds.matrices import (
     BlockChanges,
-    accretive_angle,
     block_derivatives,
     block_plays,
     couplings_of,
     row_errors,
     schur_bounds,
-    transformed,
 )
-from tdsjax.bounds.sums import BEYOND, cauchy_radius, root_count
+from tdsjax.bounds.sums import root_count
 from tdsjax.bounds.tiles import SETTLED, Disc, DiscBounds, rouche_disc
 from tdsjax.model.forms import QuasiPolynomial, Separated
 from tdsjax.numerics.elementary import TINY, modulus
-from tdsjax.numerics.linear import combined, squared, times
+from tdsjax.numerics.linear import squared, times
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.polynomials import monomials
 from tdsjax.spectrum.evaluators.cells import TileCount
 from tdsjax.spectrum.evaluators.interface import Settled, TileEvaluator
+from tdsjax.spectrum.evaluators.matrix.algebraic import AlgebraicEvaluator
 from tdsjax.spectrum.evaluators.matrix.argument import Tile, follow_determinant
 from tdsjax.spectrum.evaluators.matrix.blocks import Blocks, applied, start_vector, unit
 from tdsjax.spectrum.evaluators.matrix.coordinates import sharpened
 from tdsjax.spectrum.evaluators.matrix.evaluator import MatrixEvaluator
+from tdsjax.spectrum.evaluators.matrix.tile_radius import far_from_algebraic, far_from_roots
 from tdsjax.spectrum.evaluators.newton import Iterate, iterate, parabola_step
 
 _MAX_ITERATIONS = 9
@@ -153,26 +152,10 @@ class MatrixTiles(TileEvaluator):
     def count_tile(
         self, spread: Self, sigma: jax.Array, chords: tuple[jax.Array, jax.Array], is_real: bool
     ) -> TileCount:
-        blocks, degree = self.blocks, max(self.form.placing.powers)
-        is_lead = (blocks.rows == 0) & (blocks.powers == degree)
-        lead = jnp.linalg.inv(combined(blocks.gains * is_lead, blocks.matrices))
-        monic, errors = transformed(lead, blocks.matrices, self.form.rounding, jnp.eye(len(lead)))
-        sizes = jnp.abs(monic) + errors
-        norms = jnp.minimum(norm_bound(sizes), jnp.sqrt((sizes**2).sum(axis=(1, 2))))
-        # Lemma 1.3 for every member. The centre's own lead is what the rest is measured against.
-        play = jnp.abs(spread.form.gains)
+        blocks = self.blocks
         growth = jnp.exp(jnp.abs(sigma) * spread.form.delays - sigma * blocks.delays)[blocks.rows]
-        most = norms * growth * (jnp.abs(blocks.gains) * ~is_lead + play)
-        by_power = [most[blocks.powers == power].sum() for power in range(degree + 1)]
-        own = jnp.abs(combined(blocks.gains * is_lead, monic) - jnp.eye(len(lead)))
-        defect = norm_bound(own + combined(jnp.abs(blocks.gains) * is_lead, errors))
-        margin = 1 / BEYOND - defect - by_power[-1]
-        radius = cauchy_radius(by_power, jnp.asarray(1.0 * degree), margin)
-
-        def outer_angle(s: jax.Array) -> jax.Array:
-            value = combined(blocks.factors(s, 0.0)[0] / s**degree, monic)
-            return len(lead) * degree * jnp.angle(s) + accretive_angle(value)
-
+        far_from = far_from_algebraic if self.form.placing.algebraic else far_from_roots
+        radius, outer_angle = far_from(self.form, blocks, jnp.abs(spread.form.gains), growth)
         top = lax.complex(sigma, jnp.maximum(radius, 1e-3 * jnp.abs(sigma)) + 1e-100)
         bottom = lax.complex(sigma, 0.0) if is_real else top.conj()
         tile = Tile(partial(self.plays, spread, jnp.abs(sigma)), *chords)
@@ -230,8 +213,8 @@ class SeparatedEvaluator(MatrixEvaluator):
     has_tiles = True
 
     @classmethod
-    def of(cls, form: Any) -> Self:
-        return super().of(form.rows)
+    def of(cls, form: Any) -> Any:
+        return (AlgebraicEvaluator if form.placing.algebraic else MatrixEvaluator).of(form.rows)
 
     @classmethod
     def for_chart(cls, form: Any, samples: Any) -> Separated:
