@@ -2,27 +2,37 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from tdsjax.bounds.products import Jet, Leading
 from tdsjax.numerics.elementary import EPSILON
 
 _OF_LOGARITHM = 4 * EPSILON  # the modulus, its logarithm, the power of two and the sum
-_OF_ENTRY = 8 * EPSILON  # the weights, the sum over the terms and the residual, as in Lemma 5.2
-_SWEEPS = 16  # of the search for the weights of a norm; any weights give a true bound
+
+
+class Factors(NamedTuple):
+    """exp(unit) (value + slope t + bend t^2), to within rest + noise; a column for each factor."""
+
+    value: Any
+    slope: Any
+    bend: Any
+    rest: Any
+    noise: Any
+    unit: Any
+
+    @property
+    def change(self) -> np.ndarray:
+        return np.abs(self.slope) + np.abs(self.bend) + self.rest
 
 
 class LogStep(NamedTuple):
-    """log L over a step of frequency, along which a share runs from 0 to 1."""
+    """Over a step of frequency, log L is log + slope t + bend t^2, where t runs from 0 to 1."""
 
-    log: Any  # at the start, with any branch of the phase
-    noise: Any  # its rounding error
-    slope: Any  # by the share
-    play: Any  # the true slope, anywhere on the step, is this close to it; inf if L may be 0 or inf
-    least: Any  # bounds on log |L|, which may be finite where the play is not
+    log: Any  # with any branch of the phase
+    slope: Any
+    bend: Any
+    rest: Any  # the error of that; inf if L may be 0 or inf
+    noise: Any  # a further one, from rounding
+    least: Any  # bounds on log |L|, which may be finite where the rest is not
     most: Any
 
 
@@ -35,90 +45,52 @@ class LogTail(NamedTuple):
     swing: Any
 
 
-def log_step(factors: Jet, powers: Any) -> LogStep:
-    """Lemma 10.1. The logarithm of a product of powers of the factors, from their jets."""
-    size, unit, orders = jnp.abs(factors.value), factors.exponent * np.log(2), jnp.abs(powers)
-    logs, rates = jnp.log(size) + unit, factors.slopes[:, 0] / factors.value
-    change = jnp.nan_to_num(factors.change, nan=jnp.inf, posinf=jnp.inf)
-    room = jnp.maximum(size - change, 0.0)
-    play = (factors.play[:, 0] + jnp.abs(rates) * change) / room
-    noise = factors.noise / jnp.maximum(size - factors.noise, 0.0)
-    noise += _OF_LOGARITHM * (jnp.abs(logs) + np.pi)
-    least, most = _log_range(jnp.log(room) + unit, jnp.log(size + change) + unit, powers)
-    log = lax.complex(powers @ logs, powers @ jnp.angle(factors.value))
-    return LogStep(log, _bound(orders @ noise), powers @ rates, _bound(orders @ play), least, most)
-
-
-def log_tail(factors: Leading, powers: Any) -> LogTail:
-    """Lemma 10.2. The same beyond a frequency, from the leading terms of the factors there."""
-    lead, rest, degree = jnp.abs(factors.lead), factors.lasting + factors.fading, factors.degree
-    low, high = (jnp.log(jnp.maximum(x, 0.0)) + factors.log for x in (lead - rest, lead + rest))
-    least, most = _log_range(low, high, powers)
-    swings = jnp.where(rest < lead, jnp.arcsin(rest / lead), jnp.inf)
-    return LogTail(
-        jnp.where(powers @ degree < 0, -jnp.inf, least),
-        jnp.where(powers @ degree > 0, jnp.inf, most),
-        powers @ (jnp.angle(factors.lead) + degree * np.pi / 2),
-        jnp.abs(powers) @ swings,
+@np.errstate(all="ignore")
+def log_step(factors: Factors, powers: np.ndarray) -> LogStep:
+    """Lemma 10.1. The logarithm of the product of these powers of the factors."""
+    size, orders = np.abs(factors.value), np.abs(powers)
+    logs, slope = np.log(size) + factors.unit, factors.slope / factors.value
+    change, noise = factors.change / size, factors.noise / size
+    room = np.maximum(1 - change - noise, 0.0)
+    rest = factors.rest / size + (change**2 - np.abs(slope) ** 2) / 2 + change**3 / (3 * room)
+    noise = noise / room + _OF_LOGARITHM * (np.abs(logs) + np.pi)
+    return LogStep(
+        logs @ powers + 1j * (np.angle(factors.value) @ powers),
+        slope @ powers,
+        (factors.bend / factors.value - slope**2 / 2) @ powers,
+        _bound(rest @ orders),
+        _bound(noise @ orders),
+        *_log_range(factors, powers),
     )
 
 
-def _log_range(low: jax.Array, high: jax.Array, powers: Any) -> tuple[jax.Array, jax.Array]:
-    least, most = jnp.where(powers > 0, low, high), jnp.where(powers > 0, high, low)
-    return -_bound(-powers @ least), _bound(powers @ most)
+@np.errstate(all="ignore")
+def log_tail(factors: Factors, powers: np.ndarray, degree: int, omega: np.ndarray) -> LogTail:
+    """Lemma 10.2. From each frequency on, where L is s^degree times that product."""
+    least, most = (x + degree * np.log(omega) for x in _log_range(factors, powers))
+    shares = (factors.change + factors.noise) / np.abs(factors.value)
+    return LogTail(
+        np.where(degree < 0, -np.inf, least),
+        np.where((degree > 0) & (most > -np.inf), np.inf, most),
+        np.angle(factors.value) @ powers + degree * np.pi / 2,
+        np.where(shares < 1, np.arcsin(shares), np.inf) @ np.abs(powers),
+    )
 
 
-def _bound(x: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isnan(x), jnp.inf, x)
+def _log_range(factors: Factors, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size, spread = np.abs(factors.value), factors.change + factors.noise
+    low, high = np.log([np.fmax(size - spread, 0.0), _bound(size + spread)]) + factors.unit
+    least, most = np.where(powers > 0, low, high), np.where(powers > 0, high, low)
+    return -_bound(-least @ powers), _bound(most @ powers)
 
 
-def step_range(value: Any, slope: Any, play: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Lemma 10.3. The least and the most of a real function over a step, on the host."""
-    low = value + np.minimum(slope - play, 0) - noise
-    high = value + np.maximum(slope + play, 0) + noise
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+def _bound(x: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(x), np.inf, x)
 
 
-class Passage(NamedTuple):
-    """For each block B of a matrix with the inverse R, and an entry y* B x of R B R."""
-
-    direct: jax.Array  # (blocks,) y* B x
-    right: jax.Array  # (blocks, n) |R B x|
-    whole: jax.Array  # (blocks, n, n) |R B|
-    pairs: jax.Array  # (blocks, blocks) |y* B R B' x|
-    deeper: jax.Array  # (blocks, blocks, n) |y* B R B'|
-
-
-def passage_of(matrices: jax.Array, inverse: jax.Array, x: jax.Array, y: jax.Array) -> Passage:
-    """Lemma 10.4. ``x`` is a column of the inverse, and ``y`` a row."""
-    if jnp.iscomplexobj(matrices) or not jnp.iscomplexobj(inverse):
-        ratios = inverse @ matrices
-    else:
-        ratios = lax.complex(inverse.real @ matrices, inverse.imag @ matrices)
-    rows, columns = y @ matrices, ratios @ x
-    whole = jnp.sqrt(ratios.real**2 + ratios.imag**2)
-    deeper = jnp.abs(rows @ ratios).swapaxes(0, 1)
-    return Passage(rows @ x, jnp.abs(columns), whole, jnp.abs(rows @ columns.T), deeper)
-
-
-def entry_remainder(passage: Passage, changes: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Lemma 10.4. What an entry of the inverse, and its slope, have beyond the first order.
-
-    The factor of each block changes by at most ``changes``. Both are inf unless the matrix is shown
-    to stay regular.
-    """
-    growth, first = jnp.tensordot(changes, passage.whole, 1), changes @ passage.right
-    weights = lax.fori_loop(0, _SWEEPS, lambda _, z: first + 2 * growth @ z, first)
-
-    def norm(vector: jax.Array) -> jax.Array:
-        return jnp.where(vector == 0, 0.0, vector / weights).max()
-
-    room = jnp.maximum(1 - norm(growth @ weights), 0.0)
-    second = changes @ passage.pairs @ changes
-    third = changes @ (passage.deeper @ weights) @ changes * norm(first) / room
-    return _bound(second + third), _bound(2 * (second + third) + third / room)
-
-
-def entry_noise(sizes: jax.Array, residual: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-    """Lemma 10.5. The error of an entry of x. ``sizes`` sums the moduli of the matrix's terms."""
-    return _bound(2 * jnp.abs(y) @ (jnp.abs(residual) + _OF_ENTRY * sizes @ jnp.abs(x)))
+@np.errstate(invalid="ignore")
+def step_range(value: Any, slope: Any, bend: Any, error: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Lemma 10.3. The least and the most of a real function over a step."""
+    low = value + np.minimum(slope + np.minimum(bend, 0), 0) - error
+    high = value + np.maximum(slope + np.maximum(bend, 0), 0) + error
+    return -_bound(-low), _bound(high)

@@ -25,15 +25,21 @@ class Steps(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
     log: np.ndarray
-    noise: np.ndarray
     slope: np.ndarray
-    play: np.ndarray
+    bend: np.ndarray
+    rest: np.ndarray
+    noise: np.ndarray
     least: np.ndarray
     most: np.ndarray
     ends_dim: np.ndarray
 
     def take(self, which: Any) -> "Steps":
         return Steps(*(field[which] for field in self))
+
+    @property
+    def play(self) -> np.ndarray:
+        """How far log L may be from its tangent."""
+        return np.abs(self.bend) + self.rest
 
     @property
     def is_known(self) -> np.ndarray:
@@ -48,7 +54,8 @@ class Steps(NamedTuple):
     @property
     def gains(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most of log |L|."""
-        low, high = step_range(self.log.real, self.slope.real, self.play, self.noise)
+        error = self.rest + self.noise
+        low, high = step_range(self.log.real, self.slope.real, self.bend.real, error)
         return np.maximum(low, self.least), np.minimum(high, self.most)
 
     @property

@@ -25,20 +25,23 @@ class Curve(NamedTuple):
 
     value: np.ndarray
     slope: np.ndarray
-    play: np.ndarray
+    bend: np.ndarray
+    rest: np.ndarray
     noise: np.ndarray
     is_phase: bool
 
     @staticmethod
     def gain(steps: Steps) -> "Curve":
-        return Curve(steps.log.real, steps.slope.real, steps.play, steps.noise + TOUCH, False)
+        terms = steps.log.real, steps.slope.real, steps.bend.real
+        return Curve(*terms, steps.rest, steps.noise + TOUCH, False)
 
     @staticmethod
     def phase(steps: Steps, delay: float, angles: np.ndarray | None = None) -> "Curve":
         lag = delay * steps.start
         value = (steps.log.imag if angles is None else angles) - lag + np.pi
         slope = steps.slope.imag - delay * (steps.stop - steps.start)
-        return Curve(value, slope, steps.play, steps.noise + TOUCH + 4 * EPSILON * lag, True)
+        noise = steps.noise + TOUCH + 4 * EPSILON * lag
+        return Curve(value, slope, steps.bend.imag, steps.rest, noise, True)
 
     def nearest(self, value: np.ndarray) -> np.ndarray:
         return _TURN * np.round(value / _TURN) if self.is_phase else np.zeros(len(value))
@@ -49,7 +52,7 @@ class Curve(NamedTuple):
 
     @property
     def width(self) -> np.ndarray:
-        return np.abs(self.slope) + self.play
+        return np.abs(self.slope) + np.abs(self.bend) + self.rest
 
     def holds_level(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         level = self.nearest((low + high) / 2)
@@ -57,20 +60,21 @@ class Curve(NamedTuple):
 
     @property
     def may_cross(self) -> np.ndarray:
-        return self.holds_level(*step_range(*self[:4]))
+        return self.holds_level(*step_range(*self[:3], self.rest + self.noise))
 
     @property
     def must_cross(self) -> np.ndarray:
-        near = self.value + np.sign(self.slope) * self.noise
-        far = self.value + self.slope - np.sign(self.slope) * (self.play + self.noise)
-        is_wide = np.abs(self.slope) > self.play + 2 * self.noise
+        rise, error = self.slope + self.bend, self.rest + self.noise
+        near, far = self.value + np.sign(rise) * error, self.value + rise - np.sign(rise) * error
+        is_wide = np.abs(rise) > 2 * error
         return is_wide & self.holds_level(np.minimum(near, far), np.maximum(near, far))
 
     @property
     def is_decided(self) -> np.ndarray:
         """Whether the values at the ends of each step show all of its crossovers."""
         is_flat = (np.abs(self.offset) <= 2 * self.noise) & (self.width <= _FLAT + self.noise)
-        return ~self.may_cross | (np.abs(self.slope) > self.play) | is_flat
+        is_steep = np.abs(self.slope) > 2 * np.abs(self.bend) + 3 * self.rest
+        return ~self.may_cross | (is_steep & (self.rest <= _FLAT / 2 + self.noise)) | is_flat
 
 
 class Points(NamedTuple):

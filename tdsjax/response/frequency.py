@@ -113,7 +113,7 @@ def frequency_response(block: Any, omega: Any = None) -> FrequencyResponse:
 
 def over_default_range(block: Transfer, shown: Any = ()) -> FrequencyResponse:
     """The range also holds the frequencies that are to be ``shown``."""
-    omega, covers = default_frequencies(list(channels_of(block)), np.asarray(shown, float))
+    omega, covers = default_frequencies(channels_of(block), np.asarray(shown, float))
     result = FrequencyResponse(omega, _values(block, omega), block)
     vars(result)["_phases"] = _warned(phases_at(covers, omega, result.values))
     return result

@@ -75,12 +75,23 @@ class Gain(NamedTuple):
 
     @staticmethod
     def near(form: TransferForm) -> "Gain":
-        return _gain(form.near, form.shape, False, -jnp.asarray(form.near.delays)[:, None])
+        return gain_of(form.near, form.shape, False, -jnp.asarray(form.near.delays)[:, None])
 
     @staticmethod
     def far(form: TransferForm) -> "Gain":
         windings = _windings(np.array(form.ties), jnp.asarray(form.bases) != 0)
-        return _gain(form.far, form.shape, True, jnp.pad(windings, ((0, 0), (1, 0))))
+        return gain_of(form.far, form.shape, True, jnp.pad(windings, ((0, 0), (1, 0))))
+
+    def factors(self, centre: list[Any], halves: list[Any], widens: Any) -> "Scaled":
+        """What the gates give, each in its own unit; or for matrices the entries of T."""
+        halves = [half + EPSILON * jnp.abs(x) for x, half in zip(centre, halves, strict=True)]
+        if self.table.matrices is None:
+            return self._gates(centre, halves, widens)
+        (terms,) = _kept(self._functions(centre, halves, widens), halves[0])
+        found, is_regular, _ = inverse_series(terms, self.table.matrices, self._columns)
+        found = found._replace(rests=[jnp.where(is_regular, x, jnp.inf) for x in found.rests])
+        found = found.mapped(lambda x: x[-self.shape[0] :].ravel())
+        return Scaled(found, jnp.zeros_like(found.noise))
 
     def on_box(self, centre: list[Any], halves: list[Any], widens: Any) -> Peak:
         """Where T may have a pole on the box, ``most`` is infinite and ``shares`` say why."""
@@ -141,11 +152,13 @@ class Gain(NamedTuple):
 
         For matrices, what multiplies each.
         """
-        table, first = self.table, self.rows[0].polynomials[0]
-        sizes = horner([*map(jnp.abs, first.coefs)], jnp.abs(centre[0]) + halves[0])
+        table = self.table
         if table.wiring:
-            exponents = _exponent_of(sizes)
-        elif table.matrices is None:
+            found = self._gates(centre, halves, widens)
+            whole = _in_units(found, found.exponent[0] + _exponent_of(found.series.largest()[0]))
+            return [whole.mapped(lambda x: x[0]), whole.mapped(lambda x: x[1:])]
+        if table.matrices is None:
+            sizes = self._sizes(centre, halves)
             exponents = _exponent_of(sizes[:, 0].max() if sizes.ndim else sizes)
         else:
             exponents = jnp.zeros(())
@@ -157,15 +170,20 @@ class Gain(NamedTuple):
         stacked = _dense(rows[0][0])
         if table.matrices is not None:
             return [stacked.mapped(lambda x: x[:, 0])]
-        if table.wiring:
-            scaled = jax.tree.map(
-                lambda x: x[:, 0], _Scaled(stacked, jnp.where(sizes > 0, exponents, _OF_ZERO))
-            )
-            found = factors_from(table.wiring, scaled, _gate)
-            whole = _in_units(found, found.exponent[0] + _exponent_of(found.series.largest()[0]))
-        else:
-            whole = stacked.mapped(lambda x: x.sum(axis=0))
+        whole = stacked.mapped(lambda x: x.sum(axis=0))
         return [whole.mapped(lambda x: x[0]), whole.mapped(lambda x: x[1:])]
+
+    def _sizes(self, centre: list[Any], halves: list[Any]) -> jax.Array:
+        first = self.rows[0].polynomials[0]
+        return horner([*map(jnp.abs, first.coefs)], jnp.abs(centre[0]) + halves[0])
+
+    def _gates(self, centre: list[Any], halves: list[Any], widens: Any) -> "Scaled":
+        assert self.table.wiring
+        sizes = self._sizes(centre, halves)
+        exponents = _exponent_of(sizes)
+        (rows,) = self._series(self.rows[0], centre, halves, widens, _two_to(-exponents))
+        scaled = Scaled(_dense(rows), jnp.where(sizes > 0, exponents, _OF_ZERO))
+        return factors_from(self.table.wiring, jax.tree.map(lambda x: x[:, 0], scaled), _gate)
 
     def _series(
         self, row: _Row, centre: list[Any], halves: list[Any], widens: Any, scale: Any
@@ -214,7 +232,7 @@ def _dense(series: Series) -> Series:
     return series.mapped(lambda x: zeros if x is NOTHING else zeros + x)
 
 
-def _gain(table: Table, shape: tuple[int, int], is_far: bool, rates: jax.Array) -> Gain:
+def gain_of(table: Table, shape: tuple[int, int], is_far: bool, rates: jax.Array) -> Gain:
     table, is_proper, is_known = jax.tree.map(jnp.asarray, table), True, True
     is_sum = table.matrices is None and not table.wiring
     if is_sum:
@@ -268,7 +286,7 @@ def _windings(ties: np.ndarray, is_positive: jax.Array) -> jax.Array:
     return 1.0 * ties[:, kept] * (moves & is_positive).any(axis=1)
 
 
-class _Scaled(NamedTuple):
+class Scaled(NamedTuple):
     series: Series
     exponent: jax.Array  # of the power of two that multiplies it
 
@@ -284,12 +302,12 @@ def _two_to(exponent: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(bits << 52, jnp.float64)
 
 
-def _in_units(x: _Scaled, exponent: jax.Array) -> Series:
+def _in_units(x: Scaled, exponent: jax.Array) -> Series:
     scale = _two_to(x.exponent - exponent)
     return x.series.mapped(lambda y: y * scale)
 
 
-def _gate(a: _Scaled, b: _Scaled, c: _Scaled) -> _Scaled:
-    product = _Scaled(series_product(a.series, b.series), a.exponent + b.exponent)
+def _gate(a: Scaled, b: Scaled, c: Scaled) -> Scaled:
+    product = Scaled(series_product(a.series, b.series), a.exponent + b.exponent)
     exponent = jnp.maximum(product.exponent, c.exponent)
-    return _Scaled(series_sum(_in_units(product, exponent), _in_units(c, exponent)), exponent)
+    return Scaled(series_sum(_in_units(product, exponent), _in_units(c, exponent)), exponent)

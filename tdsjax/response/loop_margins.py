@@ -47,7 +47,8 @@ class LoopMargins(Plottable):
         delay_margin: The least further delay that makes the loop unstable; 0 if it already is.
         gain_crossovers: All of them, by frequency.
         phase_crossovers: All up to ``listed_to``, and one at infinity if |L| does not fade.
-        listed_to: No later phase crossover has a factor inside ``gain_range``.
+        listed_to: No later phase crossover has a factor inside ``gain_range``. Without dead time
+            it is inf, and only crossovers that are 120 dB beyond that range are left out.
         certified: Whether bounds show all this.
     """
 

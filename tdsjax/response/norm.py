@@ -13,7 +13,7 @@ import numpy as np
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.diagrams.forms import TransferForm
 from tdsjax.model.diagrams.layouts import TransferLayout, layouts_of
-from tdsjax.model.diagrams.transfer import Transfer, as_transfer, inputs_of, read
+from tdsjax.model.diagrams.transfer import Transfer, as_transfer, inputs_of, read, zero_inputs
 from tdsjax.model.system import form_of
 from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.status import Status
@@ -84,12 +84,7 @@ def with_count(norm: Norm, count: Count) -> Norm:
 
 def layouts_for(block: Transfer, varied: Container[str] = ()) -> Iterator[TransferLayout]:
     """Without the terms that a fixed zero switches off, which may change a degree."""
-    reading = read(block)
-    zeros = frozenset(
-        at
-        for at, (name, value) in enumerate(zip(reading.slots, inputs_of(block), strict=False))
-        if name not in varied and not is_traced(value) and not np.any(value)
-    )
+    reading, zeros = read(block), zero_inputs(block, varied)
     if zeros and not is_traced(block):
         with suppress(TdsError):  # it divides by one of them
             yield from layouts_of(reading.with_zeros(zeros))

@@ -121,3 +121,7 @@ def test_the_plots_draw_the_response():
     assert np.ptp(np.unwrap(np.angle(curve))) == pytest.approx(np.ptp(found.phase))
     with pytest.raises(tds.TdsError, match="2 x 1 axes"):
         found.plot(above)
+
+
+def test_rounded_coefficients_do_not_widen_the_default_range():
+    assert tds.frequency_response(([4e-16, -2e-15, 2], [1, 3, 3, 1])).omega[-1] <= 100

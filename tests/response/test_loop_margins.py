@@ -199,3 +199,31 @@ def test_the_plots_mark_the_margins():
     dots = found.nyquist().lines[-1].get_xydata() @ [1, 1j]
     np.testing.assert_allclose(dots, [np.exp(-1j) / 1j, -2 / PI])
     plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_rigid_body_in_dense_coordinates():
+    above, below = [100, 10, 400], np.polymul([1, 0.2, 9, 0, 0], [1, 20, 100])
+    plant = control.ss(control.tf(above, below))
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(6, 6)))[0]
+    found = tds.loop_margins(
+        tds.transfer(control.similarity_transform(plant, turn)) * "exp(-0.05 s) (s + 0.3)"
+    )
+    assert_matches_grid(
+        found,
+        lambda s: np.polyval(above, s) / np.polyval(below, s) * np.exp(-0.05 * s) * (s + 0.3),
+        300,
+    )
+
+
+@pytest.mark.slow
+def test_a_long_chain_of_fast_lags():
+    A, B, C, D = lags(60)
+    found = tds.loop_margins(tds.transfer((1e6 * A, 1e6 * B, C, D)) * "1e4 / s")
+    assert_matches_grid(found, lambda s: 1e4 / s / (1e-6 * s + 1) ** 60, 6.5e5)
+
+
+@pytest.mark.parametrize(("a", "kd"), [(1.0, 0.0), (0.0, 1.0)])
+def test_values_that_lower_a_degree(a, kd):
+    found = tds.loop_margins(tds.transfer("(1 + kd s) exp(-s) / (s ((1 - a) s + 1))", a=a, kd=kd))
+    assert found.certified and found.gain_margin == pytest.approx(PI / 2)

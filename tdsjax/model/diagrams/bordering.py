@@ -34,7 +34,7 @@ def in_inverse_powers(
     pattern of the entries makes T proper.
     """
     degrees = np.max([np.where(x.support, key.power, -np.inf) for key, x in terms.items()], axis=0)
-    rows, columns = _offsets(degrees, *shape)
+    rows, columns = offsets(degrees, *shape)
     found: dict[Key, Node] = defaultdict(lambda: ex.zeros(degrees.shape))
     for key, coef in terms.items():
         powers = rows[:, None] + columns - key.power
@@ -43,11 +43,14 @@ def in_inverse_powers(
     return dict(found), -int(columns[-1])
 
 
-def _offsets(degrees: np.ndarray, outputs: int, inputs: int) -> tuple[np.ndarray, np.ndarray]:
+def offsets(
+    degrees: np.ndarray, outputs: int, inputs: int, *, is_tight: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Powers with row + column >= degree, and equality on one term of the determinant.
 
     These are the dual variables of an assignment problem. Inputs get zero, and all outputs the
-    same power, as near to zero as can be.
+    same power, as near to zero as can be; or if it ``is_tight``, the greatest, which needs a path
+    from an input to every unknown.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -58,9 +61,11 @@ def _offsets(degrees: np.ndarray, outputs: int, inputs: int) -> tuple[np.ndarray
     own = degrees[np.arange(len(degrees)), matched]
     for most in range(_MOST_DERIVATIVES + 1):
         columns = np.where(np.arange(len(own)) < len(own) - inputs - outputs, float(most), 0.0)
+        if is_tight:
+            columns[: -inputs - outputs] = columns[-outputs:] = np.inf
         while ((least := own + (columns - degrees).min(axis=1)) < columns[matched]).any():
             columns[matched] = least
-        if not columns[-outputs:].any():
+        if is_tight or not columns[-outputs:].any():
             break
     columns[-outputs:] = columns[-outputs:].min()
     return own - columns[matched], columns

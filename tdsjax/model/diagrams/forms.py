@@ -21,7 +21,8 @@ class Table:
     Attributes:
         coefs: Shape (rows, powers, functions). With a wiring or matrices there is one function.
         rounding: Bounds on the errors that multiplying out left in the coefficients.
-        wiring: If given, it computes the denominator and the numerators from the rows.
+        wiring: If given, it computes the denominator and the numerators from the rows; or
+            the factors of one entry, if it has their powers.
         matrices: If given, the transfer is a block of the inverse of sum_j row_j matrices[j]: its
             last rows, and the columns just before as many last ones.
     """

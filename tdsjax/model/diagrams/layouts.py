@@ -18,7 +18,16 @@ from tdsjax.model.diagrams.forms import Table, TransferForm
 from tdsjax.model.diagrams.reading import Reading
 from tdsjax.model.factoring.cancelling import without_removable
 from tdsjax.model.factoring.expanding import expanded
-from tdsjax.model.factoring.factors import Factor, Leaf, Product, S, Sum, product_of, raised
+from tdsjax.model.factoring.factors import (
+    Factor,
+    Leaf,
+    Product,
+    S,
+    Sum,
+    aligned,
+    product_of,
+    raised,
+)
 from tdsjax.model.factoring.wiring import Circuit
 from tdsjax.model.forms import Wiring
 
@@ -194,11 +203,28 @@ def _as_gates(reading: Reading) -> TransferLayout:
     return TransferLayout(_wired(near), _wired(far), degree - degrees[0], shape, delays)
 
 
-def _wired(products: Sequence[Product]) -> _Rows:
+def entry_layout(reading: Reading, row: int, column: int) -> Any:
+    """Gates for each factor of one entry, whose delay is the last duration; or None."""
+    return _attempted(_as_factors, reading, row, column) if reading.is_small else None
+
+
+def _as_factors(reading: Reading, row: int, column: int) -> TransferLayout:
+    (entry,) = aligned([reading.minor((row,), (column,)) * reading.minor() ** -1])
+    factors = sorted(entry.powers, key=lambda factor: factor.digest)
+    near, powers = (
+        [Product(entry.gain), *map(raised, factors)],
+        (1, *map(entry.powers.get, factors)),
+    )
+    far = list(map(partial(_reversed, cache={}), near, [x.degree for x in near]))
+    tables = _wired(near, powers), _wired(far, powers)
+    return TransferLayout(*tables, entry.degree, (1, 1), [entry.delay])
+
+
+def _wired(products: Sequence[Product], powers: tuple = ()) -> _Rows:
     circuit = Circuit(allows_advances=True)
     stages, places = circuit.scheduled(list(map(circuit.product, products)))
     rows = [_Row(delay, kernels, [dict(enumerate(x))], [{}]) for x, delay, kernels in circuit.rows]
-    return _Rows(rows, Wiring(stages, places, (), ()))
+    return _Rows(rows, Wiring(stages, places, powers, ()))
 
 
 def _reversed(product: Product, degree: int, cache: dict[Factor, Product]) -> Product:

@@ -1,6 +1,6 @@
 """A transfer matrix with exact delays, as a block diagram with values for its parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -205,6 +205,15 @@ def inputs_of(block: Transfer) -> list[Any]:
         raise missing_values(missing)
     check_shapes(slots, values)
     return [*(values[name] for name in slots), *jax.tree.leaves(block._diagram)]
+
+
+def zero_inputs(block: Transfer, varied: Container[str] = ()) -> frozenset[int]:
+    """The positions of the parameters that are held at zero."""
+    return frozenset(
+        at
+        for at, (name, value) in enumerate(zip(read(block).slots, inputs_of(block), strict=False))
+        if name not in varied and not is_traced(value) and not np.any(value)
+    )
 
 
 def minor_system(block: Transfer, rows: Indices = (), columns: Indices = ()) -> System:

@@ -115,13 +115,12 @@ class Circuit:
 class FactoredLayout(AbstractLayout):
     """That of a `Factored` form."""
 
-    def __init__(self, whole: Product, *, has_chains: bool = True) -> None:
-        """Without ``has_chains`` a factor may be of any type, and no neutral chain is known."""
+    def __init__(self, whole: Product) -> None:
         circuit, factors = Circuit(), sorted(whole.powers, key=lambda factor: factor.digest)
         outputs, powers = list(map(circuit.factor, factors)), [whole.powers[f] for f in factors]
         if not whole.gain.is_constant:  # where it is zero, every s is a root
             outputs, powers = [*outputs, circuit.row((whole.gain,), Delay())], [*powers, 1]
-        leading = list(map(_leading_terms, factors)) if has_chains else []
+        leading = list(map(_leading_terms, factors))
         differences = {at: Layout(Terms((), x)) for at, x in enumerate(leading) if len(x) > 1}
         stages, places = circuit.scheduled(outputs)
         self._differences = list(differences.values())

@@ -1,6 +1,5 @@
 """Which channel answers for an entry of a transfer; and the values of a transfer in batches."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -9,35 +8,32 @@ import jax
 import numpy as np
 
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
-from tdsjax.model.diagrams.transfer import Transfer, inputs_of, read
-from tdsjax.model.factoring.factors import ZERO, aligned
+from tdsjax.model.diagrams.transfer import Transfer, inputs_of, read, zero_inputs
 from tdsjax.model.structure import Function
 from tdsjax.numerics.batching import run_batches
 from tdsjax.numerics.compiling import quick_jit
-from tdsjax.response.channels.graphs import terms_of
+from tdsjax.numerics.errors import TdsError
+from tdsjax.response.channels.bounded import BoundedChannel
+from tdsjax.response.channels.entries import entries_of
 from tdsjax.response.channels.interface import Channel
-from tdsjax.response.channels.matrices import MatrixChannel, entry_matrix
-from tdsjax.response.channels.products import ProductChannel
 from tdsjax.response.channels.sampled import SampledChannel
 
 _BATCHES = {True: 512, False: 16}  # for a small diagram, and for one that factorises matrices
 
 
-def channels_of(block: Transfer) -> Iterator[Channel]:
+def channels_of(block: Transfer) -> list[Channel]:
     """One for each entry, row by row. The parameters must be concrete."""
-    reading, inputs = read(block), list(map(np.asarray, inputs_of(block)))
+    inputs = list(map(np.asarray, inputs_of(block)))
+    whole, zeros = read(block), zero_inputs(block)
+    for reading in [whole.with_zeros(zeros), whole] if zeros else [whole]:
+        with suppress(NotQuasiPolynomial, TdsError):  # the second, if it divides by a zero
+            return list(map(BoundedChannel, entries_of(reading, inputs)))
+    entries = (partial(_entry, block, *place) for place in np.ndindex(block.shape))
+    return list(map(SampledChannel, entries))
 
-    def channel(row: int, column: int) -> Channel:
-        with suppress(NotQuasiPolynomial):
-            if reading.is_small:
-                (entry,) = aligned([reading.minor((row,), (column,)) * reading.minor() ** -1])
-                return ProductChannel(entry, inputs)
-        with suppress(NotQuasiPolynomial):
-            matrix = entry_matrix([terms_of(x, inputs) for x in reading.equations], row, column)
-            return MatrixChannel(matrix) if matrix else ProductChannel(ZERO, inputs)
-        return SampledChannel(lambda s: sampled(block, s)[..., row, column])
 
-    return (channel(*at) for at in np.ndindex(block.shape))
+def _entry(block: Transfer, row: int, column: int, s: np.ndarray) -> np.ndarray:
+    return sampled(block, s)[..., row, column]
 
 
 def sampled(block: Transfer, s: np.ndarray, function: Function | None = None) -> np.ndarray:

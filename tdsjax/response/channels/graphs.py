@@ -93,27 +93,15 @@ def retimed(terms: Sequence[Term], source: int) -> tuple[list[Term], np.ndarray]
     tiny = _SAME_DELAY * max(np.abs(times).max(), *(x.delay for x in terms))
     known, parts = [0.0], []
     for term in terms:
-        for shift, part in _split(term, shifts).items():
+        for shift, part in split(term, shifts).items():
             delay = term.delay + shift
             known.append(next((x for x in known if abs(x - delay) <= tiny), delay))
             parts.append(term._replace(matrix=part, delay=known[-1]))
     return merged(parts), times - costs[source, source]
 
 
-def in_inverse_powers(terms: Sequence[Term], source: int) -> tuple[list[Term], np.ndarray]:
-    """The same with powers of s, which leaves none above zero; and the degree of each unknown."""
-    costs = least_costs(terms, [-x.power for x in terms])
-    lags = distances(costs, source)
-    shifts = lags - (lags + np.diag(costs))[:, None]
-    parts = [
-        term._replace(matrix=part, power=term.power - round(shift))
-        for term in terms
-        for shift, part in _split(term, shifts).items()
-    ]
-    return merged(parts), costs[source, source] - lags
-
-
-def _split(term: Term, shifts: np.ndarray) -> dict[float, np.ndarray]:
+def split(term: Term, shifts: np.ndarray) -> dict[float, np.ndarray]:
+    """The entries of its matrix, by their shift."""
     parts: dict[float, np.ndarray] = defaultdict(lambda: np.zeros_like(term.matrix))
     for shift in np.unique(shifts[term.matrix != 0]):
         parts[float(shift)] += np.where(shifts == shift, term.matrix, 0)

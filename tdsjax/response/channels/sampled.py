@@ -10,7 +10,7 @@ from tdsjax.response.channels.interface import LADDER, Channel
 _SHARES = np.array([0.0, 0.37, 1.0])  # of a step, at which it is sampled: no period divides both
 _DIFFERENCE = 1e-7  # of the frequency: about the square root of the noise
 _NOISE = 1e-13  # an estimate, for a formula of some dozens of operations
-_SAFETY = 4.0  # on the change of the slope that the samples show
+_SAFETY = 4.0  # on what the samples show of a third derivative
 _STEADY = 0.1  # the change in the slope of a Bode plot over an octave, beyond its last corner
 
 
@@ -31,14 +31,16 @@ class SampledChannel(Channel):
         below, values, above = self._values(np.array([omega - widths, omega, omega + widths]))
         with np.errstate(all="ignore"):
             log, slopes = np.log(values[0]), np.log(above / below) / (2 * widths) * lengths
-            misses = np.log(values[1:] / values[0] * np.exp(-_SHARES[1:, None] * slopes[0]))
-            play = _SAFETY * np.abs([*(slopes[1:] - slopes[0]), *misses]).max(axis=0)
-            play, noise = np.nan_to_num(play, nan=np.inf, posinf=np.inf), _NOISE * (1 + abs(log))
+            bend, shares = (slopes[2] - slopes[0]) / 2, _SHARES[1:, None]
+            misses = np.log(values[1:] / values[0] * np.exp(-shares * (slopes[0] + shares * bend)))
+            rest = np.abs([slopes[1] - slopes[0] - 2 * _SHARES[1] * bend, *misses]).max(axis=0)
+            rest = np.nan_to_num(_SAFETY * rest, nan=np.inf, posinf=np.inf)
+            noise = _NOISE * (1 + abs(log))
             noise = np.where(np.isfinite(log + slopes[0]), noise, np.inf)
             # Where L underflows it is lost, but known to be faint.
-            least, most = step_range(log.real, slopes[0].real, play, noise)
+            least, most = step_range(log.real, slopes[0].real, bend.real, rest + noise)
             most = np.where(np.abs(values).max(axis=0) < 1e-290, np.log(1e-290), most)
-        return LogStep(log, noise, slopes[0], play, least, most)
+        return LogStep(log, slopes[0], bend, rest, noise, least, most)
 
     def tails(self) -> tuple[LogTail, np.ndarray]:
         with np.errstate(all="ignore"):

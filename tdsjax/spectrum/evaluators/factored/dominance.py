@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.bounds.products import NO_DEGREE, Leading, is_dominant, leading_gate
-from tdsjax.model.forms import QuasiPolynomial, Wiring
+from tdsjax.model.forms import Wiring
 from tdsjax.spectrum.evaluators.factored.gates import factors_from
-from tdsjax.spectrum.evaluators.factored.rows import by_row
 from tdsjax.spectrum.evaluators.radii import least_radius
-from tdsjax.spectrum.evaluators.weights import has_kernels
 
 
 class HighRows(NamedTuple):
@@ -38,19 +36,6 @@ class HighRows(NamedTuple):
         fading = jnp.where(is_top, 0.0, shares).sum(axis=1)
         return Leading(degree, lead, lasting.sum(axis=1), fading, log).normalised()
 
-    def factors(self, wiring: Wiring, radius: jax.Array) -> Leading:
-        return factors_from(wiring, self.at(radius), leading_gate)
-
-
-def rows_beyond(rows: QuasiPolynomial, sigma: jax.Array) -> HighRows:
-    """Those of one function, where Re s >= sigma."""
-
-    def log_weights(radius: jax.Array) -> jax.Array:
-        return by_row(rows, -sigma * rows.delays, lambda x: x.size_beyond(sigma, radius).log)
-
-    coefs = jnp.asarray(rows.coefs)
-    return HighRows(coefs, jnp.zeros(coefs.shape), rows.delays > 0, has_kernels(rows), log_weights)
-
 
 def dominance(wiring: Wiring, rows: HighRows, rooms: list[jax.Array]) -> tuple[jax.Array, Leading]:
     """The radius beyond which no factor has a root (inf if none is found), and the factors there.
@@ -62,7 +47,7 @@ def dominance(wiring: Wiring, rows: HighRows, rooms: list[jax.Array]) -> tuple[j
         sharper = sharper.at[np.array(wiring.neutral)].set(jnp.nan_to_num(jnp.stack(rooms)))
 
     def is_beyond(radius: jax.Array) -> tuple[jax.Array, Leading]:
-        factors = rows.factors(wiring, radius)
+        factors = factors_from(wiring, rows.at(radius), leading_gate)
         return is_dominant(factors, sharper).all(), factors
 
     zero = jnp.zeros(len(wiring.factors))

@@ -20,7 +20,7 @@ from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.pairs import Pair
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.evaluators.cells import Cell, CellRadius, TaylorModel, Verdict, verdict_of
-from tdsjax.spectrum.evaluators.factored.dominance import HighRows, dominance, rows_beyond
+from tdsjax.spectrum.evaluators.factored.dominance import HighRows, dominance
 from tdsjax.spectrum.evaluators.factored.gates import factors_from
 from tdsjax.spectrum.evaluators.factored.jets import factor_jets, factor_points
 from tdsjax.spectrum.evaluators.factored.rows import by_row, kernel_weights, row_jets, row_points
@@ -204,9 +204,18 @@ class FactoredEvaluator(RowEvaluator):
         return verdict._replace(is_crowded=verdict.is_crowded | ((~each.is_clear).sum() > 1))
 
     def _dominance(self, sigma: jax.Array) -> tuple[jax.Array, Leading]:
+        rows = self.rows
+
+        def log_weights(radius: jax.Array) -> jax.Array:
+            return by_row(rows, -sigma * rows.delays, lambda x: x.size_beyond(sigma, radius).log)
+
+        coefs = jnp.asarray(rows.coefs)
+        sizes = HighRows(
+            coefs, jnp.zeros(coefs.shape), rows.delays > 0, has_kernels(rows), log_weights
+        )
         parts = lax.stop_gradient(self.form.differences)
         rooms = [leading_margin(x, sigma) / jnp.abs(x.coefs[0, -1]) for x in parts]
-        return dominance(self.form.wiring, rows_beyond(self.rows, sigma), rooms)
+        return dominance(self.form.wiring, sizes, rooms)
 
     def _march(self, start: jax.Array, stop: jax.Array) -> Argument:
         path, wiring = Segment.between(start, stop), self.form.wiring
