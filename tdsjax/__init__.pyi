@@ -22,6 +22,7 @@ from .margins.region import StabilityRegion as StabilityRegion
 from .margins.region import stability_region as stability_region
 from .model.constructors import quasipolynomial as quasipolynomial
 from .model.constructors import state_space as state_space
+from .model.deflation.deflate import deflate as deflate
 from .model.descriptor import descriptor as descriptor
 from .model.diagrams.transfer import Transfer as Transfer
 from .model.diagrams.transfer import transfer as transfer

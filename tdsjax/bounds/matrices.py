@@ -47,6 +47,12 @@ def monic_errors(coefs: Any, errors: Any, lead: Any, lead_errors: Any) -> jax.Ar
     return jnp.where(norm <= 0.5, errors, jnp.inf)
 
 
+def coupling_errors(coefs: np.ndarray, errors: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
+    """Lemma 8.17. The errors of the diagonal blocks, if all outside them is dropped."""
+    outside = ((np.abs(coefs) + errors) * ~is_inside).sum(axis=-1, keepdims=True)
+    return (errors + outside) * is_inside
+
+
 def row_errors(matrices: jax.Array, inherited: Any, has_kernel: Any) -> jax.Array:
     """Lemma 5.2. Row i of B g, as summed and factorised, is off by this times |g| in the 1-norm."""
     errors = (_OF_ROW * jnp.abs(matrices) + inherited).sum(axis=-1)

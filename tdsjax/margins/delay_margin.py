@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.margins.checks import count_at_axis, real_number
@@ -10,8 +11,9 @@ from tdsjax.margins.events import Ray
 from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import HORIZON, first_event, first_loss, reported
 from tdsjax.model.layouts import Expand
-from tdsjax.model.roles import delay_multiples, may_bring_roots
+from tdsjax.model.roles import delay_multiples, keeps_stability, may_bring_roots
 from tdsjax.model.system import System, as_system, switched_off, varied_names
+from tdsjax.numerics.errors import is_traced
 from tdsjax.spectrum.evaluators.sampled.cells import visible_start
 
 
@@ -46,6 +48,12 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
         origin = start + 1 / HORIZON
     system = system.at(**{name: origin})
     count = count_at_axis(system)
+    is_endless = keeps_stability(system, name)
+    if is_endless is not False:
+        is_endless &= count.is_stable & count.certified
+        if not is_traced(is_endless) and is_endless:
+            return jnp.full((), jnp.inf)
+        count = count._replace(number=count.number + is_endless)  # so that nothing is walked
 
     def ray_in(expand: Expand | None) -> Ray:
         family = family_of(system, (name,), expand=expand, keeps_matrix=True)
@@ -57,4 +65,5 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     else:
         ray = ray_in(None)
         walked = first_event(ray, np.inf, count, from_stable=True)
-    return reported(walked, ray.family, start + (origin - start) * (walked.distance > 0))
+    margin = reported(walked, ray.family, start + (origin - start) * (walked.distance > 0))
+    return margin if is_endless is False else jnp.where(is_endless, jnp.inf, margin)

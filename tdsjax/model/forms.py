@@ -259,6 +259,9 @@ class Factored(Form):
     def with_rows(self, rows: QuasiPolynomial) -> "Factored":
         return replace(self, rows=rows)
 
+    def with_rounding_of(self, other: Any) -> "Factored":
+        return self.with_rows(self.rows.with_rounding_of(other.rows))
+
     @property
     def is_real(self) -> bool:
         return self.rows.is_real

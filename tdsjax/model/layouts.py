@@ -55,7 +55,7 @@ class Layouts:
 
     def __init__(self, value: Terms | Fractions, idle: Sequence[Delay] = ()) -> None:
         """`idle` delays get a row though no term has them."""
-        self._value, self._idle = value, idle
+        self.value, self.idle = value, idle
         self._known: dict[Expand, AbstractLayout | None] = {}
         self._choices: dict[tuple, Expand] = {}
         self._entries = value.products() if isinstance(value, Fractions) else []
@@ -76,13 +76,13 @@ class Layouts:
     @cached_property
     def usual(self) -> Expand:
         """The quickest to compute with."""
-        is_short = isinstance(self._value, Terms) or self._short_terms is not None
+        is_short = isinstance(self.value, Terms) or self._short_terms is not None
         return Expand.ALL if is_short or self[self.kept] is None else self.kept
 
     @cached_property
     def kept(self) -> Expand:
         """The one that keeps close roots apart."""
-        if self._value.shape and not self.is_quotient:
+        if self.value.shape and not self.is_quotient:
             # An entry of two factors is no worse, multiplied out, than a double root.
             is_deep = any(entry.degree > 2 for entry in self._entries)
             if not (is_deep and self[Expand.NOTHING]):
@@ -103,7 +103,7 @@ class Layouts:
 
         Inputs that are traced, or whose positions are `varied`, may have any value.
         """
-        if keeps_matrix and self._value.shape and not self.is_quotient:
+        if keeps_matrix and self.value.shape and not self.is_quotient:
             return self.kept
         layout = self[self.usual]
         if not isinstance(layout, Layout) or layout.rounding is None or layout.shape:
@@ -124,7 +124,7 @@ class Layouts:
 
         A delayed factor stands alone; the others are grouped by what they depend on.
         """
-        zeros = self._zeros if self.kept is Expand.NOTHING else None
+        zeros = self.zeros if self.kept is Expand.NOTHING else None
         if zeros is None or zeros.denominator.powers or zeros.gain.inputs & varied:
             return []
         groups: dict[tuple, Product] = defaultdict(Product)
@@ -135,33 +135,33 @@ class Layouts:
         return [(Fractions((), ((x,),)), power) for (_, power, _), x in groups.items()]
 
     @cached_property
-    def _zeros(self) -> Product | None:
+    def zeros(self) -> Product | None:
         """A product with the function's zeros and no poles."""
 
         def found() -> Product:
-            whole = determinant(self._value) if self._value.shape else lifted(self._value)
+            whole = determinant(self.value) if self.value.shape else lifted(self.value)
             (product,) = whole.products()
             if product.is_zero:
-                raise TdsError(SINGULAR if self._value.shape else IDENTICALLY_ZERO)
+                raise TdsError(SINGULAR if self.value.shape else IDENTICALLY_ZERO)
             return zeros_of(product, whole.divisors)
 
         return _attempted(found)
 
     @cached_property
     def _short_terms(self) -> Terms | None:
-        if self._is_large_matrix or (zeros := self._zeros) is None or zeros.degree > _MOST_DEGREE:
+        if self._is_large_matrix or (zeros := self.zeros) is None or zeros.degree > _MOST_DEGREE:
             return None
         return _attempted(lambda: expanded(zeros, _MOST_TERMS))
 
     @property
     def _is_large_matrix(self) -> bool:
-        return max(self._value.shape, default=0) > MAX_SIZE and not self.is_quotient
+        return max(self.value.shape, default=0) > MAX_SIZE and not self.is_quotient
 
     def _make(self, expand: Expand) -> AbstractLayout | None:
-        value = self._value
+        value = self.value
         if expand is Expand.NOTHING:
             is_sum = isinstance(value, Terms) and not value.shape
-            zeros = None if is_sum else self._zeros
+            zeros = None if is_sum else self.zeros
             return FactoredLayout(zeros) if zeros and zeros.powers else None
         is_matrix = value.shape and not self.is_quotient
         if (
@@ -172,10 +172,10 @@ class Layouts:
             terms = lowered(value)
             if not isinstance(terms, Terms):
                 return None
-            return layout_of(terms, expand=expand is Expand.ALL, idle=self._idle)
-        if self._zeros is None:
+            return layout_of(terms, expand=expand is Expand.ALL, idle=self.idle)
+        if self.zeros is None:
             return None
-        terms = self._short_terms or expanded(self._zeros)
+        terms = self._short_terms or expanded(self.zeros)
         if not terms.coefs:
             raise TdsError(SINGULAR if value.shape else IDENTICALLY_ZERO)
         return Layout(terms)

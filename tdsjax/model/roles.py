@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from typing import Any
 
 import jax
 
@@ -39,6 +40,12 @@ def may_bring_roots(system: System, name: str) -> bool:
         return False
     is_loop_gain = structure.layouts.is_quotient and _is_gain(layout, position)
     return is_loop_gain or position in layout.leading_inputs
+
+
+def keeps_stability(system: System, name: str) -> Any:
+    """Whether a stable system is known to stay so, however far the parameter grows."""
+    structure, inputs = structure_of(system)
+    return structure.keeps_stability(input_position(system, name), inputs)
 
 
 def _is_gain(layout: AbstractLayout, position: int) -> bool:

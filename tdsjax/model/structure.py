@@ -132,6 +132,17 @@ class Structure:
                     best, chosen = other, chosen | {position}
         return best
 
+    def with_values(self, known: Mapping[int, Any], is_swept: bool) -> "Structure":
+        """One that is quicker or surer while the inputs at these positions keep their values.
+
+        It is worth some effort if it `is_swept` over the other inputs.
+        """
+        return self
+
+    def keeps_stability(self, position: int, inputs: Sequence[Any]) -> Any:
+        """Whether it is known to stay stable, if it is stable, however far that input grows."""
+        return False
+
     def form(self, inputs: Sequence[Any], expand: Expand) -> Form:
         layout = self.layout(expand)
         if layout is not None and is_traced(inputs):

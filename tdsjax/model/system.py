@@ -282,18 +282,20 @@ def form_of(system: System, *, expand: Expand | None = None) -> Form:
 def switched_off(system: System, varied: Container[str] = ()) -> System:
     """A quotient without the poles of each term whose gain is zero, as with ki = 0 in kp + ki / s.
 
-    The result holds only while those gains stay zero, so it must not reach the user.
+    The result holds only while the parameters that are not `varied` keep their values, so it must
+    not reach the user.
     """
     model, values = system._model, system._values
-    if model.structure is None or model.structure.with_zeros is None:
+    if model.structure is None:
         return system
-    zeros = [
-        position
+    known = {
+        position: values[name]
         for position, name in enumerate(model.slots)
-        if name in values and name not in varied
-        if not is_traced(values[name]) and not np.any(values[name])
-    ]
-    return with_structure(system, model.structure.switched_off(zeros))
+        if name in values and name not in varied and not is_traced(values[name])
+    }
+    zeros = (position for position, value in known.items() if not np.any(value))
+    structure = model.structure.switched_off(zeros)
+    return with_structure(system, structure.with_values(known, is_swept=bool(varied)))
 
 
 def with_structure(system: System, structure: Structure) -> System:

@@ -1,4 +1,4 @@
-"""The abscissa of a large matrix during a search: roots are followed, and few points are counted.
+"""The abscissa of a large system during a search: roots are followed, and few points are counted.
 
 The rightmost of the followed roots is a lower bound. Only a point at which it would set a record
 needs the certified search, whose root is followed from then on.
@@ -22,6 +22,7 @@ from tdsjax.spectrum.evaluators.newton import Iterate, iterate
 from tdsjax.spectrum.evaluators.registry import kind_of
 
 _LEAST_STATES = 6  # below this a count costs no more than the host's bookkeeping
+_LEAST_COST = 12  # the same for a long product, in units of a short sum
 _MOST_ITERATIONS = 8  # a root that needs more has moved so far that it may be another
 _SETTLED = 1e-6  # a relative step whose square is below the error of an abscissa
 _BESIDE = 1e-13  # a relative offset that keeps the matrix at a root from being exactly singular
@@ -42,11 +43,12 @@ class _Vectors(NamedTuple):
 
 
 def is_worth_following(problem: Problem) -> bool:
-    """Whether it is the abscissa of one large retarded matrix, which is always that of a root."""
+    """Whether it is the abscissa of one large retarded system, which is always that of a root."""
     form = form_of(problem.system)
     kind = kind_of(form)
     is_plain = problem.margin is None and not problem.plants and not form.neutral
-    return is_plain and kind.certifies and kind.states(form) >= _LEAST_STATES
+    is_large = kind.states(form) >= _LEAST_STATES or kind.lane_cost(form) >= _LEAST_COST
+    return is_plain and kind.certifies and is_large
 
 
 class Follower:
@@ -106,7 +108,7 @@ def _follow(problem: Problem, points: Any, guesses: Any) -> _Followed:
         best = jnp.argmax(parts)
 
         def shift(form: Form) -> jax.Array:
-            value = kind_of(form).value(form, roots[best])
+            value = _matrix_at(form, roots[best])
             return -(vectors.left[best] @ value @ vectors.right[best]).real
 
         (gradient,) = pull(jax.grad(shift)(form))
@@ -116,13 +118,17 @@ def _follow(problem: Problem, points: Any, guesses: Any) -> _Followed:
     return lax.map(one, (points, guesses))
 
 
+def _matrix_at(form: Form, s: jax.Array) -> jax.Array:
+    return jnp.atleast_2d(kind_of(form).value(form, s))
+
+
 def _settled(form: Form, guess: jax.Array) -> tuple[jax.Array, _Vectors]:
     """Two-sided Rayleigh quotient iteration. The root is NaN unless it settles."""
     kind = kind_of(form)
 
     def step(s: jax.Array, last: _Vectors, _: jax.Array) -> Iterate:
         s *= 1 + _BESIDE
-        value, slope = jax.jvp(lambda z: kind.value(form, z), (s,), (jnp.ones_like(s),))
+        value, slope = jax.jvp(lambda z: _matrix_at(form, z), (s,), (jnp.ones_like(s),))
         factors, right, left = lu_factor(value), *last
         for _round in range(2):
             right = unit(lu_solve(factors, slope @ right))

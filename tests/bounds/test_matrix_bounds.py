@@ -153,3 +153,12 @@ def test_the_schur_complement_beyond_its_radius(random):
     s = -3 * bound + 1.001j * bound
     angle = schur_angle(np.block([[s * np.eye(3) + p, q], [r, w]]), 2, 1.0)
     assert angle == pytest.approx(np.angle(s + np.linalg.eigvals(complement)).sum())
+
+
+@given(st.integers(0, 999))
+def test_coupling_errors_hold_every_eigenvalue(seed):
+    random = np.random.default_rng(seed)
+    matrix, errors = random.normal(size=(5, 5)), 0.1 * random.uniform(size=(5, 5))
+    radii = matrices.coupling_errors(matrix, errors, np.eye(5, dtype=bool)).diagonal()
+    values = np.linalg.eigvals(matrix + errors * random.uniform(-1, 1, (5, 5)))
+    assert (abs(values[:, None] - matrix.diagonal()) <= radii).any(axis=1).all()

@@ -22,7 +22,7 @@ _MOTIONS = {1: "to the right", -1: "to the left", 0: "touches"}
 
 
 def _chart(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set)
+    plant = system_from(options.system, options.set, options.deflate)
     chart = tds.chart(
         plant,
         grid_from(_varied(options, "NAME=LOW:HIGH:NODES")),
@@ -62,7 +62,7 @@ def _chart(options: Namespace) -> Report:
 
 
 def _roots(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set)
+    plant = system_from(options.system, options.set, options.deflate)
     if options.region:
         left, right, bottom, top = (real(side, "--region") for side in options.region)
         found = tds.roots(plant, region=(left, right, bottom, top))
@@ -84,7 +84,7 @@ def _roots(options: Namespace) -> Report:
 
 
 def _check(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set)
+    plant = system_from(options.system, options.set, options.deflate)
     answers, certified = _certifying(
         lambda: {
             "stable": bool(tds.is_stable(plant)),
@@ -100,7 +100,7 @@ def _check(options: Namespace) -> Report:
 
 
 def _intervals(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set)
+    plant = system_from(options.system, options.set, options.deflate)
     (name, bounds), *others = ranges_from(_varied(options, "NAME=LOW:HIGH")).items()
     if others:
         raise TdsError("intervals varies one parameter: hold the others with --set, or use chart")
@@ -124,7 +124,7 @@ def _intervals(options: Namespace) -> Report:
 
 
 def _margin(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set)
+    plant = system_from(options.system, options.set, options.deflate)
     unset = [name for name in plant.parameter_names if name not in plant.params]
     varied = options.vary or unset or plant.parameter_names
     if len(varied) != 1:
@@ -145,7 +145,7 @@ def _margin(options: Namespace) -> Report:
 
 
 def _optimize(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set)
+    plant = system_from(options.system, options.set, options.deflate)
     settings = {name: getattr(options, name) for name in ("starts", "seed")}
     best = tds.optimize(
         plant,

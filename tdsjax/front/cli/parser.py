@@ -104,6 +104,8 @@ def _parser() -> argparse.ArgumentParser:
             )
         if name != "doctor":
             _repeated(sub, "--set", "NAME=VALUE", "the value of a parameter; repeat for several")
+        if name != "doctor" and not of_transfer:
+            _repeated(sub, "--deflate", "ROOT", "remove a root that no parameter moves, such as 0")
         if draws:
             _repeated(sub, "--plot", "FILE", f"draw the result ({', '.join(PICTURES)})")
         if of_transfer:

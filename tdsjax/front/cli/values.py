@@ -5,12 +5,14 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from tdsjax import examples
 from tdsjax.front.model_files import read_system, read_transfer
+from tdsjax.model.deflation.deflate import deflate
 from tdsjax.model.diagrams.transfer import Transfer, transfer
 from tdsjax.model.system import System, system
 from tdsjax.model.text import canonical_name, read_number
@@ -21,9 +23,13 @@ _DEFAULT_NODES = (1000, 400, 60, 20)
 _MOST_NODES, _MOST_OMEGAS = 10**8, 10**6
 
 
-def system_from(words: str, assignments: Sequence[str]) -> System:
-    """The system of a model file, an example's name or a formula, with the values of --set."""
-    values = _assigned(assignments)
+def system_from(words: str, assignments: Sequence[str], roots: Sequence[str] = ()) -> System:
+    """The system of a model file, an example's name or a formula, after --set and --deflate."""
+    numbers = [_constant(root, "--deflate") for root in roots]
+    return reduce(deflate, numbers, _named_system(words, _assigned(assignments)))
+
+
+def _named_system(words: str, values: dict[str, Any]) -> System:
     if os.path.isfile(path := os.path.expanduser(words)):
         return read_system(path, **values)
     if words in examples.ALL:

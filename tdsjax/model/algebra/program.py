@@ -76,6 +76,7 @@ def _run_traced(program: Program, inputs: list[Any]) -> list[jax.Array]:
 _SMOOTH = {"constant", "input", "result", "gather", "sum", "dot", "add", "multiply", "divide"}
 _SMOOTH |= {"integer_power", "exp", "sin", "cos", "sinh", "cosh", "tanh", "expm1"}
 _BRANCHED = {"power", "sqrt", "cbrt", "log", "log1p", "tan", "arcsin", "arccos", "arctan"}
+ANALYTIC = _SMOOTH | _BRANCHED
 
 
 def is_smooth(node: Node, *, branches: bool = False) -> bool:
@@ -83,7 +84,7 @@ def is_smooth(node: Node, *, branches: bool = False) -> bool:
 
     With `branches`, roots and logarithms count too, though they are analytic only in a part.
     """
-    allowed = _SMOOTH | _BRANCHED if branches else _SMOOTH
+    allowed = ANALYTIC if branches else _SMOOTH
     return all(step.op in allowed for step in in_order([node], leaves={"result"}))
 
 

@@ -11,7 +11,7 @@ from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.program import is_smooth, probe
 from tdsjax.model.algebra.terms import Key, Terms
-from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum, plain_terms
+from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum, factors_in, plain_terms
 
 _PROBE_DECADES = (0.5, 0.5, 0.5, 3, 3, 6, 6, 12)
 _RADII = 10.0 ** np.arange(-6, 7, 2)
@@ -26,12 +26,16 @@ def expanded(product: Product, most_terms: int = tm.MAX_PRODUCTS, leading: bool 
     """
     if product.denominator.powers:
         raise NotQuasiPolynomial
-    if product.is_plain and not leading:
+    inherits = any(isinstance(f, Leaf) and f.rounding for f in factors_in([product]))
+    if product.is_plain and not leading and not inherits:
         return Terms((), tm.coefs_of(plain_terms(product)), None)
     (coefs, error), (sizes, _) = (
         _multiplied_out(product, size, most_terms, leading) for size in (lambda x: x, ex.modulus)
     )
     rounding = {key: ex.constant(error) * size for key, size in sizes.items()}
+    if inherits and not leading:
+        most, _ = _multiplied_out(product, ex.modulus, most_terms, leading, is_widened=True)
+        rounding = {key: ex.constant(1 + 3 * error) * x - sizes[key] for key, x in most.items()}
     samples = probe([*coefs.values(), *(rounding[key] for key in coefs)], _PROBE_DECADES)
     values, errors = np.abs(np.reshape(samples, (2, len(coefs), len(_PROBE_DECADES))))
     is_noise = ((values <= errors) & (errors < np.inf)).all(axis=1)
@@ -55,9 +59,16 @@ def is_harmless(product: Product) -> bool:
 
 
 def _multiplied_out(
-    whole: Product, taken: Callable[[Node], Node], most_terms: int, leading: bool
+    whole: Product,
+    taken: Callable[[Node], Node],
+    most_terms: int,
+    leading: bool,
+    is_widened: bool = False,
 ) -> tuple[dict[Key, Node], float]:
-    """The terms with each number `taken`, and the relative error of any of them."""
+    """The terms with each number `taken`, and the relative error of any of them.
+
+    If `is_widened`, each leaf's own rounding is added to its numbers.
+    """
 
     def checked(value: tm.Value, degree: int) -> tm.Value:
         terms = tm.coefs_of(value).items()
@@ -70,7 +81,8 @@ def _multiplied_out(
     @cache
     def of_factor(factor: Factor) -> tuple[tm.Value, float]:
         if isinstance(factor, Leaf):
-            terms = tm.collect((), [(key, taken(coef)) for key, coef in factor.coefs.items()])
+            own = [(key, taken(coef)) for key, coef in factor.coefs.items()]
+            terms = tm.collect((), [*own, *(factor.rounding.items() if is_widened else ())])
             return checked(terms, factor.degree), 0.0
         assert isinstance(factor, Sum)
         values, errors = zip(*map(of_product, factor.products), strict=True)

@@ -41,12 +41,14 @@ class Factor:
 
 
 class Leaf(Factor):
-    """A factor that was written as a sum of terms."""
+    """A factor that was written as a sum of terms; or computed as one, with that `rounding`."""
 
-    def __init__(self, coefs: Mapping[Key, Node]) -> None:
+    def __init__(self, coefs: Mapping[Key, Node], rounding: Mapping[Key, Node] = {}) -> None:
         self.coefs = dict(sorted(coefs.items(), key=lambda term: _rank(term[0])))
         self.terms = Terms((), self.coefs)
-        self.digest = hashlib.sha256(tm.digest_of(self.terms)).digest()
+        self.rounding = {key: rounding[key] for key in self.coefs if key in rounding}
+        errors = b"".join(error.digest for error in self.rounding.values())
+        self.digest = hashlib.sha256(tm.digest_of(self.terms) + errors).digest()
         self.degree, self.depth = max(key.power for key in coefs), 0
         self.is_real = self.terms.is_real
         self.is_polynomial = all(key == Key(key.power) for key in coefs)
@@ -166,9 +168,13 @@ def product_of(value: tm.Value) -> Product:
     if not coefs:
         return ZERO
     power, delay = min(key.power for key in coefs), _shared_delay([key.delay for key in coefs])
-    rest = {Key(k.power - power, k.delay - delay, k.kernels): x for k, x in coefs.items()}
+    rest, rounding = (
+        {Key(k.power - power, k.delay - delay, k.kernels): x for k, x in table.items()}
+        for table in (coefs, getattr(value, "rounding", None) or {})
+    )
     shared = Product(rest.get(Key(), ex.ONE) if len(rest) == 1 else ex.ONE, delay)
-    return shared * raised(S, power) * (Product() if [*rest] == [Key()] else raised(Leaf(rest)))
+    leaf = Product() if [*rest] == [Key()] else raised(Leaf(rest, rounding))
+    return shared * raised(S, power) * leaf
 
 
 def _shared_delay(delays: Sequence[Delay]) -> Delay:

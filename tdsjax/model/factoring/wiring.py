@@ -11,11 +11,12 @@ from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.layout import AbstractLayout, Layout, array_of, table_of
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.expanding import expanded
-from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum, raised
+from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum, factors_in, raised
 from tdsjax.model.forms import Factored, QuasiPolynomial, Wiring
 
 _MOST_GATES = 5000
 _MOST_CHAIN_TERMS = 64
+_MOST_KERNEL_LEAVES = 4  # each row with a kernel is compiled on its own
 
 _Row = tuple[tuple[Node, ...], Delay, tuple[Any, ...]]
 _Register = tuple[str, int]  # a row or a gate, by its number
@@ -26,12 +27,14 @@ _ONE, _ZERO = ("row", 0), ("row", 1)
 class Circuit:
     """Rows and gates, each made once however often it is asked for."""
 
-    def __init__(self, allows_advances: bool = False) -> None:
-        self._allows_advances = allows_advances
+    def __init__(self, allows_advances: bool = False, shares_kernels: bool = False) -> None:
+        """If it `shares_kernels`, each weight with a kernel is a row of its own."""
+        self._allows_advances, self._shares_kernels = allows_advances, shares_kernels
         self.rows: dict[_Row, int] = {((ex.ONE,), Delay(), ()): 0, ((ex.ZERO,), Delay(), ()): 1}
         self.gates: dict[tuple[_Register, ...], int] = {}
         self.levels: dict[_Register, int] = defaultdict(int)
         self.products: dict[_Register, Counter[_Register]] = {}  # what each product is made of
+        self.rounding: dict[int, list[Node]] = {}  # of the coefficients of some rows
         self.factor = cache(self._factor)
 
     def row(self, coefs: tuple[Node, ...], delay: Delay, kernels: tuple = ()) -> _Register:
@@ -59,11 +62,19 @@ class Circuit:
         groups: dict[tuple, dict[int, Node]] = defaultdict(dict)
         for key, coef in factor.coefs.items():
             groups[key.delay, key.kernels][key.power] = coef
-        rows = [
-            self.row(tuple(coefs.get(k, ex.ZERO) for k in range(max(coefs) + 1)), *place)
-            for place, coefs in groups.items()
-        ]
-        return self._total([[row] for row in rows])
+        terms = []
+        for (delay, kernels), coefs in groups.items():
+            powers = range(max(coefs) + 1)
+            polynomial = tuple(coefs.get(k, ex.ZERO) for k in powers)
+            if kernels and self._shares_kernels:
+                terms.append([self.row(polynomial, Delay()), self.row((ex.ONE,), delay, kernels)])
+            else:
+                terms.append([self.row(polynomial, delay, kernels)])
+            errors = [factor.rounding.get(Key(k, delay, kernels), ex.ZERO) for k in powers]
+            if not all(error.is_zero for error in errors):
+                number = terms[-1][0][1]  # leaves may share a row
+                self.rounding[number] = [*map(_larger, self.rounding.get(number, errors), errors)]
+        return self._total(terms)
 
     def _operands(self, product: Product) -> list[_Register]:
         factors = sorted(product.powers, key=lambda factor: factor.digest)
@@ -116,7 +127,9 @@ class FactoredLayout(AbstractLayout):
     """That of a `Factored` form."""
 
     def __init__(self, whole: Product) -> None:
-        circuit, factors = Circuit(), sorted(whole.powers, key=lambda factor: factor.digest)
+        leaves = [f for f in factors_in([whole]) if isinstance(f, Leaf) and f.has_kernels]
+        circuit = Circuit(shares_kernels=len(leaves) > _MOST_KERNEL_LEAVES)
+        factors = sorted(whole.powers, key=lambda factor: factor.digest)
         outputs, powers = list(map(circuit.factor, factors)), [whole.powers[f] for f in factors]
         if not whole.gain.is_constant:  # where it is zero, every s is a root
             outputs, powers = [*outputs, circuit.row((whole.gain,), Delay())], [*powers, 1]
@@ -127,6 +140,9 @@ class FactoredLayout(AbstractLayout):
         self._wiring = Wiring(stages, places, tuple(powers), tuple(differences))
         length = max(len(coefs) for coefs, _, _ in circuit.rows)
         self.coefs = [[*coefs, *[ex.ZERO] * (length - len(coefs))] for coefs, _, _ in circuit.rows]
+        errors = (circuit.rounding.get(row, []) for row in range(len(self.coefs)))
+        padded = [[*row, *[ex.ZERO] * (length - len(row))] for row in errors]
+        self._rounding = table_of(padded) if circuit.rounding else None
         self.delays = [delay.node() for _, delay, _ in circuit.rows]
         kernels = tuple(kernels for _, _, kernels in circuit.rows)
         self.kernels = kernels if any(kernels) else ()
@@ -136,9 +152,15 @@ class FactoredLayout(AbstractLayout):
     def nodes(self, *, as_written: bool) -> Factored:
         delays = array_of(self.delays if as_written else self.entries[1])
         parts = tuple(x.nodes(as_written=True) for x in self._differences)
-        return Factored(
-            QuasiPolynomial(table_of(self.coefs), delays, self.kernels), parts, self._wiring
-        )
+        rows = QuasiPolynomial(table_of(self.coefs), delays, self.kernels, rounding=self._rounding)
+        return Factored(rows, parts, self._wiring)
+
+
+def _larger(a: Node, b: Node) -> Node:
+    """A bound on two moduli, which is affine in the parameters if they are."""
+    if a.is_constant and b.is_constant:
+        return a if a.data >= b.data else b
+    return a if a == b else a + b
 
 
 def _leading_terms(factor: Factor) -> dict[Key, Node]:

@@ -150,6 +150,11 @@ class DistributedEvaluator(SumEvaluator):
         # Left of a pole, nothing bounds the roots near a chain.
         return jnp.maximum(chain, jnp.where(chain > -jnp.inf, self.singularity(), cut))
 
+    def leftmost(self) -> jax.Array:
+        """Windows of no width leave a polynomial."""
+        has_more = (self.longest_delay() > 0) | (self.singularity() > -jnp.inf)
+        return jnp.where(has_more, -jnp.inf, -self.root_radius(jnp.zeros(())))
+
     def line_radius(self, sigma: jax.Array) -> jax.Array:
         return self.root_radius(sigma)
 

@@ -1,6 +1,6 @@
 """The evaluator of a `Factored` form: one march follows the argument of each factor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Self
 
@@ -54,7 +54,7 @@ class FactoredEvaluator(RowEvaluator):
     def of(cls, form: Factored) -> Self:
         rows = lax.stop_gradient(form.rows)
         delays = jnp.where((jnp.asarray(rows.coefs) != 0).any(axis=1), rows.delays, 0.0)
-        return cls(form, QuasiPolynomial(rows.coefs, delays, rows.kernels))
+        return cls(form, replace(rows, delays=delays))
 
     @property
     def powers(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class FactoredEvaluator(RowEvaluator):
         return self.max_samples / 100
 
     def leftmost(self) -> jax.Array:
-        has_more = (self.longest_delay() > 0) | bool(self.rows.kernels)
+        has_more = (self.longest_delay() > 0) | (self.singularity() > -jnp.inf)
         return jnp.where(has_more, -jnp.inf, -self.root_radius(jnp.zeros(())))
 
     def count_line(self, sigma: jax.Array, radius: jax.Array | None = None) -> LineCount:

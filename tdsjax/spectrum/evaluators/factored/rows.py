@@ -63,7 +63,10 @@ def _parts(rows: QuasiPolynomial, s: jax.Array, span: Any) -> _Parts:
     kernels = np.array(list(map(len, rows.kernels or [()])))
     with_g = relative_rounding(len(coefs) + 8 * kernels, 0) + phase_rounding(rate * near)
     error = jnp.where(rate > 0, with_g, relative_rounding(len(coefs), 0) - relative_rounding(0, 0))
-    noise = error * horner(list(jnp.abs(fixed.coefs).T), near) * jnp.exp(log - shift)
+    noise = error * horner(list(jnp.abs(fixed.coefs).T), near)
+    if rows.rounding is not None:
+        noise += horner(list(jnp.asarray(fixed.rounding).T), near)
+    noise *= jnp.exp(log - shift)
     whole = Point(p * g, (p_slope * g + p * g_slope) * span, exponent)
     return _Parts(whole, noise, p, p_slope, error)
 
@@ -81,6 +84,9 @@ def row_jets(rows: QuasiPolynomial, s: jax.Array, direction: Any, reach: jax.Arr
     sizes, near = list(jnp.abs(rows.coefs).T), jnp.abs(s)
     most, curvature = row_bounds(sizes, jnp.abs(p), jnp.abs(p_slope), near, reach, growth, rate)
     rounding = error * horner(derivative(sizes), near) * growth + rate * noise
+    if rows.rounding is not None:
+        slopes = derivative(list(jnp.asarray(rows.rounding).T))
+        rounding += horner(slopes, near + reach) * growth
     play = reach * (reach * curvature + rounding)
     # An exponential changes by at most twice its size, however long the reach.
     change = most + jnp.abs(row.value)

@@ -1,0 +1,1 @@
+"""Removes a root that a system has at all parameters."""
