@@ -11,7 +11,18 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-TOPICS = ("charts", "states", "kinds", "scale", "roots", "matrix", "margins", "networks", "methods")
+TOPICS = (
+    "charts",
+    "states",
+    "diagrams",
+    "kinds",
+    "scale",
+    "roots",
+    "matrix",
+    "margins",
+    "networks",
+    "methods",
+)
 PACKAGES = ("jax", "numpy", "tdscontrol", "qpmr", "tdcpy")
 # In a process of its own, so that this one holds no GPU memory while the benchmarks run.
 DEVICES = "import jax; print(', '.join(device.device_kind for device in jax.local_devices()))"

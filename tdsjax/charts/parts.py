@@ -11,6 +11,7 @@ from tdsjax.charts.block import FEWEST_TILED, Axes
 from tdsjax.charts.hosts import Fields
 from tdsjax.model.grids import at_corner, expansions_on
 from tdsjax.model.layouts import Expand
+from tdsjax.model.separation import separated
 from tdsjax.model.structure import Structure
 from tdsjax.model.system import System, input_position, structure_of, switched_off, with_structure
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
@@ -35,26 +36,38 @@ def by_zero_gains(solve: Solver, system: System, axes: Axes) -> Fields:
 
 
 def by_factors(solve: Solver, system: System, axes: Axes) -> Fields:
-    """A product that cannot be multiplied out has no tiles, but each of its factors may."""
+    """A product that cannot be multiplied out has no tiles, but each of its factors may.
+
+    Failing that, the matrix of a diagram's equations may.
+    """
     system, shape = at_corner(system, axes), tuple(map(len, axes.values()))
     positions = {name: input_position(system, name) for name in axes}
-    is_worthwhile = (
-        math.prod(shape) >= FEWEST_TILED and expansions_on(system, axes)[1] is Expand.NOTHING
-    )
-    parts = _parts(structure_of(system)[0], frozenset(positions.values())) if is_worthwhile else []
-    if not parts:
+    if math.prod(shape) < FEWEST_TILED or not _stays_a_product(system, axes):
         return solve(system, axes)
 
-    def solved(structure: Structure, power: int) -> Fields:
+    def with_axes(structure: Structure) -> tuple[System, Axes]:
         layout = structure.layout()
         assert layout is not None
         used = frozenset().union(*(node.inputs for node in jax.tree.leaves(layout.entries)))
         own = {name: axis if positions[name] in used else axis[:1] for name, axis in axes.items()}
-        fields = solve(with_structure(system, structure), own)
-        return _repeated(fields, power)
+        return with_structure(system, structure), own
 
-    fields = reduce(_joined, (solved(*part) for part in parts))
+    whole = structure_of(system)[0]
+    parts = [(with_axes(x), power) for x, power in _parts(whole, frozenset(positions.values()))]
+    parts = parts or [((system, axes), 1)]
+    is_slow = any(
+        math.prod(map(len, own.values())) >= FEWEST_TILED and _stays_a_product(part, own)
+        for (part, own), _ in parts
+    )
+    matrix = whole.as_matrix() if is_slow and whole.as_matrix else None
+    if matrix and separated(other := with_structure(system, matrix), axes) is not other:
+        return solve(other, axes)
+    fields = reduce(_joined, (_repeated(solve(*part), power) for part, power in parts))
     return {name: np.array(np.broadcast_to(array, shape)) for name, array in fields.items()}
+
+
+def _stays_a_product(system: System, axes: Axes) -> bool:
+    return expansions_on(system, axes)[1] is Expand.NOTHING
 
 
 @lru_cache(maxsize=8)

@@ -59,7 +59,8 @@ def forms_at_points(system: System, values: Grid, expand: Expand) -> Any:
 def expansions_on(system: System, axes: Grid) -> tuple[Expand, Expand]:
     """How far to multiply out for single nodes, and how far for tiles.
 
-    A tile leaves a blurred root open, so tiles need only most of the grid to be sharp.
+    A tile leaves a blurred root open, so tiles need only most of the grid to be sharp. Close
+    lags far from the axis seldom lead in a loop, though they do in a factor of their own.
     """
     corner = at_corner(system, axes)
     layouts, exact = structure_of(corner)[0].layouts, expansion_over(corner, axes)
@@ -72,9 +73,15 @@ def expansions_on(system: System, axes: Grid) -> tuple[Expand, Expand]:
         for axis in axes.values()
     ]
     lattice = (x.ravel() for x in np.meshgrid(*map(np.unique, picked)))
-    blurs = blur_of(forms_at_points(system, dict(zip(axes, lattice, strict=True)), layouts.usual))
+    forms = forms_at_points(system, dict(zip(axes, lattice, strict=True)), layouts.usual)
+    blurs = blur_of(forms)
     exact = exact if blurs.max() <= HARMLESS_BLUR else layouts.kept
-    return exact, layouts.usual if np.quantile(blurs, 0.3) <= WIDEST_BLUR else exact
+    is_sharp = np.quantile(blurs, 0.3) <= WIDEST_BLUR
+    if not is_sharp and exact is Expand.NOTHING:
+        factors = layouts.apart(frozenset(input_position(corner, name) for name in axes))
+        is_whole = [power for _, power in factors] == [1]
+        is_sharp = is_whole and np.quantile(blur_of(forms, on_axis=True), 0.3) <= HARMLESS_BLUR
+    return exact, layouts.usual if is_sharp else exact
 
 
 def check_grid(

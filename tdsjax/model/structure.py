@@ -81,6 +81,9 @@ class Structure:
     with_zeros: Callable[[frozenset[int]], "Structure"] | None = None
     """For a quotient: the structure in which the inputs at these positions are zero."""
 
+    as_matrix: Callable[[], "Structure | None"] | None = None
+    """For a block diagram: the matrix of its equations, which has the same roots."""
+
     def __init__(
         self,
         function: Function,
@@ -112,7 +115,7 @@ class Structure:
 
     def with_layout(self, layout: AbstractLayout) -> "Structure":
         other = copy.copy(self)
-        other.layouts, other.with_zeros = OneLayout(layout), None
+        other.layouts, other.with_zeros, other.as_matrix = OneLayout(layout), None, None
         return other
 
     def choose(self, inputs: Sequence[Any], varied: Container[int] = (), **needs: bool) -> Expand:

@@ -56,13 +56,13 @@ def read_model(model: Any) -> Quotient | ZerosAndPoles | StateSpace | list[list[
     if isinstance(model, tuple | list):
         _check_tuple(model)
         if len(model) == 3:
-            return _zeros_and_poles(*model)
+            return zeros_and_poles(*model)
     if isinstance(model, tuple | list) and len(model) in (2, 4):
         return _quotient(*model) if len(model) == 2 else _state_space(*model)
     if all(hasattr(model, name) for name in "ABCD"):
         return _state_space(model.A, model.B, model.C, model.D)
     if hasattr(model, "to_tf") and not hasattr(model, "num") and hasattr(model, "gain"):
-        return _zeros_and_poles(model.zeros, model.poles, model.gain)
+        return zeros_and_poles(model.zeros, model.poles, model.gain)
     if not (hasattr(model, "num") and hasattr(model, "den")):
         raise TdsError(
             f"The model is {type(model).__name__}. Give a transfer function or a state-space model "
@@ -140,7 +140,7 @@ def _is_no_polynomial(values: Any) -> bool:
     return not np.size(values) or np.iscomplexobj(_numbers(values))
 
 
-def _zeros_and_poles(zeros: Any, poles: Any, gain: Any) -> ZerosAndPoles:
+def zeros_and_poles(zeros: Any, poles: Any, gain: Any) -> ZerosAndPoles:
     zeros, poles, gain = map(_numbers, (zeros, poles, gain))
     if gain.size != 1 or any(x.size != max(x.shape, default=1) for x in (zeros, poles) if x.size):
         raise TdsError("Zeros and poles must be flat lists, with one gain: one channel.")

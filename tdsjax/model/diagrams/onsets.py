@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any
@@ -14,7 +15,7 @@ from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.diagrams import blocks as bl
 from tdsjax.model.diagrams.blocks import Block
-from tdsjax.model.diagrams.minors import Minors
+from tdsjax.model.diagrams.minors import Minors, is_small
 from tdsjax.model.factoring import arrays as ar
 from tdsjax.model.factoring.factors import Factor, Leaf, Product, Sum
 from tdsjax.numerics.errors import TdsError
@@ -61,7 +62,8 @@ _onsets = np.vectorize(_onset, otypes=[object])
 def check_causal(diagram: Block, minors: Minors, inputs: Sequence[Any], whole: bool) -> None:
     """Refuse a loop that is ill posed or has a negative delay; with `whole`, the diagram too."""
     with np.errstate(all="ignore"):
-        onsets = _Onsets(minors, cache(lambda node: Program([node])(inputs)[0])).of(diagram)
+        number = cache(lambda node: Program([node])(inputs)[0])
+        onsets = _Onsets(minors, number, whole).of(diagram)
     if whole:
         _check_lag(onsets, f"The block {diagram.description} has")
 
@@ -75,8 +77,8 @@ def _check_lag(onsets: np.ndarray, subject: str) -> None:
 
 
 class _Onsets:
-    def __init__(self, minors: Minors, number: Callable[[Node], Any]) -> None:
-        self._minors, self._number = minors, number
+    def __init__(self, minors: Minors, number: Callable[[Node], Any], whole: bool) -> None:
+        self._minors, self._number, self._whole = minors, number, whole
         self._of_factor = cache(self._factor)
 
     def of(self, block: Block) -> np.ndarray:
@@ -93,9 +95,7 @@ class _Onsets:
             case bl.Loop():
                 return self._of_loop(block)
             case bl.Inverse():
-                whole = self.of(block.whole)
-                is_known = whole.size == 1 and np.isfinite(whole.item().gain)
-                return whole**-1 if is_known else np.full(block.shape, _UNKNOWN)
+                return self._of_inverse(block)
             case bl.Selection():
                 return self.of(block.whole)[np.ix_(block.rows, block.columns)]
             case bl.Copies():
@@ -103,12 +103,31 @@ class _Onsets:
         assert isinstance(block, bl.Table)
         return np.array([self.of(entry).item() for entry in block.entries]).reshape(block.shape)
 
+    def _of_inverse(self, block: bl.Inverse) -> np.ndarray:
+        whole = self.of(block.whole)
+        if whole.size == 1 and np.isfinite(whole.item().gain):
+            return whole**-1
+        with suppress(NotQuasiPolynomial):
+            if whole.size > 1 and is_small(block):
+                below = self._of_product(self._minors(block))
+                above = (self._minors(block, (i,), (j,)) for i, j in np.ndindex(block.shape))
+                if below.gain and np.isfinite(below.gain):
+                    return np.reshape([*map(self._of_product, above)], block.shape) * below**-1
+        return np.full(block.shape, _UNKNOWN)
+
     def _of_loop(self, loop: bl.Loop) -> np.ndarray:
         forward = self.of(loop.forward)
         around = self.of(loop.back) @ forward * _onset(loop.sign)
         _check_lag(around, f"The loop {loop.description} has")
         if around.size == 1 and around.item().lag == 0 < around.item().degree:
             return forward * (around * _onset(-1)) ** -1
+        only = around.item() if around.size == 1 else _UNKNOWN
+        if self._whole and only.lag > 0 < only.degree and np.isfinite(only.gain):
+            raise TdsError(
+                f"The block {loop.description} is of advanced type: its loop is delayed and has "
+                "more zeros than poles, so it has roots arbitrarily far to the right. Add a filter "
+                "to the derivative."
+            )
         direct = [
             0 if x.lag or x.degree < 0 else math.nan if x.degree else x.gain for x in around.flat
         ]
@@ -137,10 +156,15 @@ class _Onsets:
             own = self._of_terms(value, kept)
         if not leaf.order:
             return own
-        # Whatever passes through states falls off, but their delays are not followed.
-        states = tm.coefs_of(ar.lowered(value)).get(tm.Key(1))
-        has_states = states is not None and rank_of(self._number(states)) == leaf.order
-        return own + (Onset(0.0, -1, math.nan) if has_states else _UNKNOWN)
+        coefs, n = tm.coefs_of(ar.lowered(value)), leaf.order
+        if tm.Key(1) not in coefs or rank_of(slope := self._number(coefs[tm.Key(1)])) != n:
+            return own + _UNKNOWN
+        if coefs.keys() != {tm.Key(), tm.Key(1)} or not np.array_equal(slope[:n, :n], np.eye(n)):
+            return own + Onset(0.0, -1, math.nan)  # the delays of states are not followed
+        fixed = self._number(coefs[tm.Key()])
+        B, C = fixed[:n, kept[1][0]], fixed[kept[0][:, 0], :n]
+        first = np.where(np.abs(C @ B) > _CANCELLED * (np.abs(C) @ np.abs(B)), C @ B, 0)
+        return own + _onsets(first, 0.0, -1) + Onset(0.0, -2, math.nan)
 
     def _of_terms(self, value: tm.Value, kept: Any = ()) -> Any:
         def term(key: tm.Key, coef: Node) -> Any:

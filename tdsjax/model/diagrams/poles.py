@@ -12,8 +12,10 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import rank_of
+from tdsjax.model.algebra.terms import Key
 from tdsjax.model.factoring import factors as fa
 from tdsjax.model.factoring.cancelling import polynomial_roots, real_factors, zeros_of
+from tdsjax.model.factoring.deflating import deflated
 from tdsjax.model.factoring.factors import Factor, Product
 from tdsjax.model.factoring.series import Trials
 
@@ -33,7 +35,7 @@ def poles_of(entry: Product, divisors: Iterable[Factor]) -> Product:
 
 def with_common_factors(products: Sequence[Product]) -> list[Product]:
     """The same quotients, written so that a root which two of them share is the same factor."""
-    products = fa.aligned(products)
+    products = _with_linear_factors(fa.aligned(products))
     below = {factor for product in products for factor in product.denominator.powers}
     fixed = [f for f in {f: 0 for x in products for f in x.powers} if _is_fixed_polynomial(f)]
     if len(fixed) < 2 or all(factor.degree == 1 for factor in fixed):
@@ -50,7 +52,31 @@ def with_common_factors(products: Sequence[Product]) -> list[Product]:
         coefs = fixed[at].coefs  # type: ignore[attr-defined]
         leading = coefs[max(coefs, key=lambda key: key.power)]
         split[fixed[at]] = Product(leading) * real_factors(every[owner == at], fixed[at].is_real)
+    return _rewritten(products, split)
 
+
+def _with_linear_factors(products: list[Product]) -> list[Product]:
+    """A denominator that was multiplied out is divided by each s - a(p) that another one shows."""
+    below = dict.fromkeys(f for x in products for f in x.denominator.powers)
+    leaves = [f for f in below if isinstance(f, fa.Leaf) and f.is_polynomial and f.inputs]
+    trials = Trials()
+
+    def is_root(product: Product, root: ex.Node) -> bool:
+        return bool(trials.series(product, trials.value(root)).order.all())
+
+    for line in (f for f in below if isinstance(f, fa.Leaf) and f.is_polynomial and f != fa.S):
+        if line.degree == 1:
+            root, slope = -line.coefs[Key(0)] / line.coefs[Key(1)], line.coefs[Key(1)]
+            monic = Product(ex.ONE / slope) * fa.raised(line)
+            for leaf in (f for f in leaves if f.degree > 1 and is_root(fa.raised(f), root)):
+                split: dict[Factor, Product] = {
+                    leaf: monic * deflated(fa.raised(leaf), root, is_root)
+                }
+                return _with_linear_factors(_rewritten(products, split))
+    return products
+
+
+def _rewritten(products: Sequence[Product], split: dict[Factor, Product]) -> list[Product]:
     def rewritten(product: Product) -> Product:
         parts = (split.get(f, fa.raised(f)) ** n for f, n in product.powers.items())
         return reduce(Product.__mul__, parts, Product(product.gain, product.delay))

@@ -25,6 +25,8 @@ from tdsjax.model.reading.values import Known, delays_in
 from tdsjax.model.structure import Function, Slot, Structure, TermFunction
 from tdsjax.numerics.errors import TdsError
 
+_SHARP_DEGREE = 8
+
 
 @dataclass(frozen=True)
 class _Position:
@@ -119,6 +121,19 @@ class Reading:
         is_real = all(getattr(value, "is_real", False) for value in leaves)
         written = sorted(delays_in(leaves), key=lambda node: node.digest)
         function = _DiagramFunction(self, f"minor {rows} {columns}", sampled)
+
+        @cache
+        def as_matrix() -> Structure | None:
+            with suppress(NotQuasiPolynomial):
+                if isinstance(matrix := self._bordered(rows, columns), tm.Terms):
+                    own, label = TermFunction(matrix).__call__, f"matrix {rows} {columns}"
+                    function = _DiagramFunction(self, label, lambda s, x: own(s, *x))
+                    result = Structure(function, matrix, is_real, written=written)
+                    assert result.layouts
+                    result.layouts.poles = matrix.shape[0]
+                    return self._switchable(result, rows, columns)
+            return None
+
         scalar = None
         with suppress(NotQuasiPolynomial):
             if self.is_small:
@@ -127,21 +142,16 @@ class Reading:
                 value = made_from([divisors], (), [(minor,)])
                 scalar = Structure(function, value, is_real, written=written)
                 assert scalar.layouts
-                scalar.layouts.poles = minor.degree
+                scalar.layouts.poles, scalar.as_matrix = minor.degree, as_matrix
                 has_channels = any(min(block.shape) > 1 for block in self.diagram.walk())
-                if scalar.layout() and (scalar.layouts.usual is Expand.ALL or not has_channels):
-                    return self._switchable(scalar, rows, columns)
-        with suppress(NotQuasiPolynomial):
-            if isinstance(matrix := self._bordered(rows, columns), tm.Terms):
-                own = TermFunction(matrix).__call__
-                function = _DiagramFunction(
-                    self, f"matrix {rows} {columns}", lambda s, x: own(s, *x)
+                # A long sum with no product to fall back on would blur close roots.
+                is_short = scalar.layouts.usual is Expand.ALL and (
+                    minor.degree <= _SHARP_DEGREE or scalar.layouts.kept is Expand.NOTHING
                 )
-                result = Structure(function, matrix, is_real, written=written)
-                assert result.layouts
-                result.layouts.poles = matrix.shape[0]
-                if result.layout() or not (scalar and scalar.layout()):
-                    return self._switchable(result, rows, columns)
+                if scalar.layout() and (is_short or not has_channels):
+                    return self._switchable(scalar, rows, columns)
+        if (matrix := as_matrix()) and (matrix.layout() or not (scalar and scalar.layout())):
+            return matrix
         return scalar or Structure(function, None, is_real, written=written)
 
     def _bordered(self, rows: Indices, columns: Indices) -> tm.Value:

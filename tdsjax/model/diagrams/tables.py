@@ -1,12 +1,11 @@
 """A matrix of blocks, from nested lists, and the parts of one."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from functools import reduce
 
 import numpy as np
 
 from tdsjax.model.algebra import terms as tm
-from tdsjax.model.algebra.determinant import MAX_SIZE
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
 from tdsjax.model.diagrams import blocks as bl
 from tdsjax.model.diagrams import connections as cn
@@ -16,11 +15,9 @@ from tdsjax.model.diagrams.minors import is_small
 from tdsjax.model.diagrams.models import Quotient
 from tdsjax.model.diagrams.reading import reading_of
 from tdsjax.model.diagrams.realisation import minimal_realisation
-from tdsjax.model.factoring import arrays as ar
+from tdsjax.model.diagrams.sharing import Placed, check_apart, with_shared_poles
 from tdsjax.model.factoring.expanding import expanded
 from tdsjax.numerics.errors import TdsError
-
-_SAME_MODE = 1e-6  # of the largest: as far as rounding spreads a double eigenvalue
 
 
 def _has_entries(block: Block) -> bool:
@@ -41,33 +38,47 @@ def table(rows: Sequence[Sequence[Block]]) -> Block:
     if len(rows) == len(rows[0]) == 1:
         return rows[0][0]
     shape = sum(row[0].shape[0] for row in rows), sum(block.shape[1] for block in rows[0])
-    entries = np.full(shape, constant(0), object)
-    apart: list[tuple[Block, np.ndarray, np.ndarray]] = []
-    top = 0
+    given = _laid_out(rows, shape[1])
+    placed = [x._replace(block=y) for x, y in zip(given, with_shared_poles(given), strict=True)]
+    is_apart = [
+        not (_has_entries(x) or (x.shape == cn.SCALAR and is_small(x))) for x, _, _ in placed
+    ]
+    check_apart(placed, is_apart)
+    entries, terms = np.full(shape, constant(0), object), []
+    for (block, own_rows, own_columns), stands_apart in zip(placed, is_apart, strict=True):
+        top, left = min(own_rows), min(own_columns)
+        if stands_apart:
+            inputs = constant(np.eye(block.shape[1], shape[1], left))
+            inner = bl.Series(block, inputs, (block.shape[0], shape[1]))
+            terms.append(bl.Series(constant(np.eye(shape[0], block.shape[0], -top)), inner, shape))
+        elif block.shape == cn.SCALAR:
+            entries[top, left] = block
+        else:
+            for i, j in np.ndindex(block.shape):
+                entries[top + i, left + j] = part_of(block, (i,), (j,))
+    is_rewritten = any(x.block.leaves != y.block.leaves for x, y in zip(given, placed, strict=True))
+    result: Block = bl.Table(
+        tuple(entries.flat), None if is_rewritten else _minimal(entries), shape
+    )
+    return reduce(cn.parallel, terms, result)
+
+
+def _laid_out(rows: Sequence[Sequence[Block]], inputs: int) -> list[Placed]:
+    placed, top = [], 0
     for number, row in enumerate(rows):
-        left = 0
-        if sum(x.shape[1] for x in row) != shape[1] or len({x.shape[0] for x in row}) > 1:
+        if sum(x.shape[1] for x in row) != inputs or len({x.shape[0] for x in row}) > 1:
             listing = ", ".join(f"{x.description} ({x.shape[0]} x {x.shape[1]})" for x in row)
             raise TdsError(
                 f"The sizes do not fit in row {number} of a matrix of blocks: {listing}. Each row "
-                f"needs {shape[1]} inputs in all, and one number of outputs."
+                f"needs {inputs} inputs in all, and one number of outputs."
             )
+        left, bottom = 0, top + row[0].shape[0]
         for block in row:
-            if _has_entries(block) or (block.shape == cn.SCALAR and is_small(block)):
-                for i, j in np.ndindex(block.shape):
-                    is_whole = block.shape == cn.SCALAR
-                    entries[top + i, left + j] = block if is_whole else part_of(block, (i,), (j,))
-            else:
-                outputs = np.eye(shape[0], block.shape[0], -top)
-                apart.append((block, outputs, np.eye(block.shape[1], shape[1], left)))
-            left += block.shape[1]
-        top += row[0].shape[0]
-    _check_apart(apart)
-    result: Block = bl.Table(tuple(entries.flat), _minimal(entries), shape)
-    for block, outputs, inputs in apart:
-        inner = bl.Series(block, constant(inputs), (block.shape[0], shape[1]))
-        result = cn.parallel(result, bl.Series(constant(outputs), inner, shape))
-    return result
+            right = left + block.shape[1]
+            placed.append(Placed(block, {*range(top, bottom)}, {*range(left, right)}))
+            left = right
+        top = bottom
+    return placed
 
 
 def _minimal(entries: np.ndarray) -> Block | None:
@@ -97,36 +108,3 @@ def _quotient(entry: Block) -> Quotient:
     if len(rows[0]) > len(rows[1]):
         raise NotQuasiPolynomial
     return Quotient(*rows)
-
-
-def _check_apart(apart: list[tuple[Block, np.ndarray, np.ndarray]]) -> None:
-    """Large models keep their own states, so a pole that they share would be a false mode."""
-    modes = [_fixed_modes(block) for block, _, _ in apart]
-    for (first, a), (second, b) in combinations(zip(apart, modes, strict=True), 2):
-        near = _SAME_MODE * np.abs([*a, *b]).max(initial=0.0)
-        shared = a[(a.real >= -near) & (np.abs(a[:, None] - b) <= near).any(axis=1)]
-        is_in_line = (first[1].T @ second[1]).any() or (first[2] @ second[2].T).any()
-        if shared.size and is_in_line:
-            raise TdsError(
-                f"The entries {first[0].description} and {second[0].description} share the pole "
-                f"{shared[0]:.4g}, but models of more than {MAX_SIZE} states or several channels "
-                "cannot share a state. Give one state-space model with all the inputs and outputs, "
-                "and multiply the delays onto it."
-            )
-
-
-def _fixed_modes(block: Block) -> np.ndarray:
-    """The eigenvalues of its state-space models that no loop moves."""
-    if not isinstance(block, bl.Leaf):
-        parts = () if isinstance(block, bl.Loop | bl.Inverse) else block.parts
-        return np.concatenate([[], *map(_fixed_modes, parts)])
-    if block.order < 2 or block.model.slots or block.captured:
-        return np.zeros(0)
-    reading = reading_of(block)
-    coefs = tm.coefs_of(ar.lowered(reading.minors.value_of(reading.diagram.leaves[0])))
-    if coefs.keys() != {tm.Key(), tm.Key(1)}:
-        return np.zeros(0)
-    from scipy.linalg import eigvals
-
-    A, E = (coefs[tm.Key(k)].data[: block.order, : block.order] for k in (0, 1))
-    return (found := eigvals(-A, E))[np.isfinite(found)]

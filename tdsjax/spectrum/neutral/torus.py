@@ -19,6 +19,7 @@ from tdsjax.numerics.pairs import choose
 from tdsjax.spectrum.neutral.difference import Difference, by_degree, multipliers
 from tdsjax.spectrum.neutral.multipliers import largest_multiplier
 
+_MOST_POINTS = 4096  # of the grid from which the climbs start
 _NARROWEST = 5e-4  # of the stencil, in radians: balances its bias against rounding
 
 
@@ -82,7 +83,10 @@ def highest_line(part: Difference) -> tuple[jax.Array, jax.Array]:
 
 @cache
 def _grid(dimension: int, winding: int) -> tuple[np.ndarray, np.ndarray, float]:
-    side = max(3, min(16 * winding // dimension, int(4096 ** (1 / dimension))))
+    side = max(3, min(16 * winding // dimension, int(_MOST_POINTS ** (1 / dimension))))
+    if side**dimension > 2 * _MOST_POINTS:  # scattered points, each its own neighbour
+        spread = np.random.default_rng(0).uniform(0, 2 * np.pi, (_MOST_POINTS // 8, dimension))
+        return spread, np.arange(len(spread))[:, None], 2 * np.pi / side
     index = np.arange(side**dimension).reshape((side,) * dimension)
     shifted = [np.roll(index, by, axis).ravel() for axis in range(dimension) for by in (-1, 1)]
     # Off the symmetry planes of a real system, where a saddle would hold the climb.

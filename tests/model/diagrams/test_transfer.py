@@ -190,7 +190,7 @@ UNSTABLE = (np.diag([1.0, -1, -2, -3, -4]), np.ones(5), np.ones(5), 0)
             lambda: tds.is_stable((T("s^2") * T("exp(-s) / s")).feedback()),
             "block feedback.*advanced",
         ),
-        (lambda: T([T(UNSTABLE), T(UNSTABLE)]), "share the pole 1"),
+        (lambda: T([T(UNSTABLE) * np.ones((1, 2)), T(UNSTABLE)]), "share the pole 1"),
         (lambda: T(None), "no transfer function"),
         (lambda: T("1 / s").feedback(sign=2), "sign is 2"),
     ],
