@@ -19,13 +19,12 @@ _MOST_ITERATIONS = 70
 
 
 class Arrays(NamedTuple):
-    """What a boundary is found from. The fields are those of a `Chart`."""
+    """What a boundary is found from."""
 
     axes: dict[str, np.ndarray]
     stable: Any
-    abscissa: Any
-    frequency: Any
-    unstable: Any
+    values: Any  # of the chart's quantity
+    roots: tuple[Any, Any]  # the real and imaginary parts of the rightmost, or None
     system: Any
 
 
@@ -120,7 +119,7 @@ def _switching_edges(chart: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         index = tuple(nodes.swapaxes(0, 1))
         values = [
             np.full(index[0].shape, np.nan) if array is None else np.asarray(array[slab])[index]
-            for array in (chart.abscissa, chart.frequency)
+            for array in chart.roots
         ]
         nodes[:, 0] += first
         parts.append((nodes, *values))
@@ -130,9 +129,8 @@ def _switching_edges(chart: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def _is_masked(chart: Arrays, slab: slice, nodes: np.ndarray) -> np.ndarray:
     """Without the system, a node whose computation failed looks the same as a masked one."""
-    values = np.asarray((chart.unstable if chart.abscissa is None else chart.abscissa)[slab])
-    found = values[tuple(nodes)]
-    is_blank = found == UNDECIDED if chart.abscissa is None else np.isnan(found)
+    found = np.asarray(chart.values[slab])[tuple(nodes)]
+    is_blank = np.isnan(found) if found.dtype.kind == "f" else found == UNDECIDED
     if chart.system is not None and is_blank.any():
         index = nodes[:, is_blank]
         index[0] += slab.start

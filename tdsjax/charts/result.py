@@ -17,12 +17,14 @@ from tdsjax.numerics.results import Plottable, as_dataset, write
 FIELDS = {
     "abscissa": ("abscissa", "frequency", "certified", "stable"),
     "count": ("unstable", "certified", "stable"),
+    "hinf_norm": ("hinf_norm", "frequency", "certified", "stable"),
 }
 """The arrays that a chart of each quantity holds."""
 
 BLANKS: dict[str, np.generic] = {
     "abscissa": np.float64("nan"),
     "frequency": np.float64("nan"),
+    "hinf_norm": np.float64("nan"),
     "unstable": np.int32(UNDECIDED),
     "certified": np.False_,
     "stable": np.False_,
@@ -30,11 +32,11 @@ BLANKS: dict[str, np.generic] = {
 """The value, and so the type, of each array at a node of which nothing is known."""
 
 
-def column_names(axes: Iterable[str]) -> list[str]:
+def column_names(axes: Iterable[str], quantity: str) -> list[str]:
     """The axes' names beside the arrays' names: a parameter ``frequency`` gains an underscore."""
-    names = list(axes)
+    names, taken = list(axes), {*FIELDS["abscissa"], *FIELDS["count"], *FIELDS[quantity]}
     for position, name in enumerate(names):
-        if name in BLANKS:
+        if name in taken:
             while name in names:
                 name += "_"
             names[position] = name
@@ -62,9 +64,12 @@ class Chart(Plottable):
         axes: The values of each varied parameter.
         stable: Whether the system is exponentially stable. False wherever that is not known.
         certified: Whether analytic bounds show that no root was missed.
-        abscissa: The largest real part of a root (NaN if not found); None in a count chart.
-        frequency: The imaginary part of that root; None in a count chart.
-        unstable: The number of roots with Re s > 0; None in an abscissa chart.
+        abscissa: The largest real part of a root (NaN if not found). Of this, ``unstable`` and
+            ``hinf_norm``, only the chart's quantity is not None.
+        frequency: The imaginary part of that root, or the frequency of the greatest gain; None in
+            a count chart.
+        unstable: The number of roots with Re s > 0.
+        hinf_norm: The H-infinity norm; inf where the transfer is not stable.
         method: The method that computed the chart.
         description: The system and its fixed parameters, as text.
         system: The system itself; None in a chart read from a file.
@@ -79,6 +84,7 @@ class Chart(Plottable):
     method: str = "ccr"
     description: str = ""
     system: Any = None
+    hinf_norm: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,8 +93,8 @@ class Chart(Plottable):
 
     @property
     def quantity(self) -> str:
-        """Either "abscissa" or "count"."""
-        return "count" if self.abscissa is None else "abscissa"
+        """Either "abscissa", "count" or "hinf_norm"."""
+        return next(key for key, names in FIELDS.items() if getattr(self, names[0]) is not None)
 
     def at(self, **values: float) -> "Chart":
         """The slice with the named axes held at the nodes nearest to the given values.
@@ -113,7 +119,9 @@ class Chart(Plottable):
 
     def boundary(self) -> Boundary:
         """The curves that separate the stable nodes of a chart over two axes from the others."""
-        return boundary(Arrays(*(getattr(self, name) for name in Arrays._fields)))
+        values = getattr(self, FIELDS[self.quantity][0])
+        roots = (self.abscissa, self.frequency) if self.quantity == "abscissa" else (None, None)
+        return boundary(Arrays(self.axes, self.stable, values, roots, self.system))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ``.npz``, which ``tdsjax.load`` reads back, or export ``.csv`` or ``.mat``.

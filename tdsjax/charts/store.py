@@ -126,9 +126,10 @@ def open_store(path: Path) -> Chart:
     store = StrictStore(root)
     try:
         names = attributes["axes"]
+        columns = column_names(names, attributes["quantity"])
         stored: dict[str, Any] = {
             name: StoredArray(zarr.open_array(store, path=name, mode="r", zarr_format=3), str(root))
-            for name in [*column_names(names), *FIELDS[attributes["quantity"]]]
+            for name in [*columns, *FIELDS[attributes["quantity"]]]
         }
         details = {name: attributes[name] for name in ("method", "description")}
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -137,7 +138,7 @@ def open_store(path: Path) -> Chart:
         for block in tiling(array.shape, array.chunks):
             if not _chunk_file(root, name, array.chunks, block).is_file():
                 raise TdsError(f"the store {root} lacks part of its array {name!r}: {resume}")
-    axes = {name: stored.pop(key)[:] for name, key in zip(names, column_names(names), strict=True)}
+    axes = {name: stored.pop(key)[:] for name, key in zip(names, columns, strict=True)}
     return Chart(axes, **stored, **details)
 
 
@@ -205,7 +206,7 @@ def _prepare(root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray]
     if is_new:
         zarr.create_group(root, attributes=attributes, zarr_format=3)
     chunks = _block_of(root, attributes["identity"])
-    dimensions = column_names(axes)
+    dimensions = column_names(axes, attributes["quantity"])
 
     def require(name: str, shape: tuple, chunks: tuple, blank: np.generic, over: list[str]) -> None:
         if not _has_metadata(root / name):

@@ -13,12 +13,14 @@ from tdsjax.approximations.methods import estimate
 from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_fields, in_any_order
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
+from tdsjax.charts.norms import norm_fields
 from tdsjax.charts.parts import by_factors, by_zero_gains
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
 from tdsjax.charts.watch import Watch
+from tdsjax.model.diagrams.transfer import Transfer, as_transfer, read
 from tdsjax.model.grids import NoValidNode, check_grid, checked_axis, with_exact_zeros
 from tdsjax.model.separation import separated
 from tdsjax.model.system import System, as_system, varied_names
@@ -34,7 +36,7 @@ _POINTWISE_COST = 16  # blocks without tiles are this much smaller
 
 
 def chart(
-    system: System,
+    system: System | Transfer,
     grid: Mapping[str, Any],
     *,
     quantity: str = "abscissa",
@@ -45,7 +47,7 @@ def chart(
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Chart:
-    """The rightmost root, or the number of unstable roots, at every node of a grid.
+    """The rightmost root, the number of unstable roots or the norm at every node of a grid.
 
     By default roots are carried across the grid by continuation (Samukham, Uchida and
     Vyasarayani, 2020), and a root count with Rouché bounds shows for each tile of nodes that no
@@ -55,7 +57,7 @@ def chart(
     Args:
         system: The system. The parameters in ``grid`` need no values.
         grid: The values of one to four scalar parameters, in the order of the result's dimensions.
-        quantity: "abscissa" (the strong one, if neutral) or "count".
+        quantity: "abscissa" (the strong one, if neutral), "count", or for a transfer "hinf_norm".
         method: "ccr", or for the abscissa "taylor", "tustin", "galerkin" or "chain".
         repair: Whether to correct those other methods where the count shows them wrong. If false,
             their values are kept, and are certified only where they were shown right.
@@ -68,19 +70,24 @@ def chart(
     >>> found.stable.tolist()
     [True, True, False]
     """
-    system = as_system(system)
+    if not isinstance(quantity, str) or quantity not in FIELDS:
+        raise TdsError(f"Unknown quantity {quantity!r}. Use {' or '.join(map(repr, FIELDS))}.")
+    transfer = as_transfer(system) if quantity == "hinf_norm" else None
+    system = as_system(transfer or system)
     axes = _axes_of(system, grid)
     shape = tuple(map(len, axes.values()))
-    if not isinstance(quantity, str) or quantity not in FIELDS:
-        raise TdsError(f"Unknown quantity {quantity!r}. Use 'abscissa' or 'count'.")
     if store is None:
         _check_memory(shape, quantity)
     nodes = with_exact_zeros(system, axes)
     invalid, causes, corner = check_grid(separated(system, nodes), nodes)
-    settings = {"repair": bool(repair), "links": links, "order": order}
+    settings: dict[str, Any] = {"repair": bool(repair), "links": links, "order": order}
     solve = _solver(system, corner, quantity, method, settings)
+    if transfer:
+        solve = partial(norm_fields, transfer)
+        # Transfers that differ may have one characteristic function.
+        settings["transfer"] = read(transfer).response.digest.hex()
     sample = Nodes(system, corner)
-    is_tiled = sample.tile_tables and method == "ccr"
+    is_tiled = sample.tile_tables and method == "ccr" and not transfer
     cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
     blocks = tiling(shape, _block_shape(shape, max(int(BLOCK_NODES / cost), 16)))
 
@@ -156,10 +163,10 @@ def _solver(
         return partial(by_factors, count_fields if quantity == "count" else abscissa_fields)
     raw = partial(estimate, method, links=settings["links"], order=settings["order"])
     raw(system, corner)  # refuses an unknown method, and a system that it cannot treat
-    if quantity == "count":
+    if quantity != "abscissa":
         raise TdsError(
             f"method={method!r} estimates the rightmost root and counts nothing. "
-            "Use method='ccr' for quantity='count'."
+            f"Use method='ccr' for quantity={quantity!r}."
         )
     return partial(estimated_fields, raw, settings["repair"])
 

@@ -32,7 +32,9 @@ def write_csv(chart: Chart, stream: BinaryIO) -> None:
     """A header, then a row for each node: its coordinates and its values, to full precision."""
     arrays = arrays_of(chart)
     header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow([*column_names(chart.axes), *arrays])
+    csv.writer(header, lineterminator="\n").writerow(
+        [*column_names(chart.axes, chart.quantity), *arrays]
+    )
     stream.write(header.getvalue().encode())
     ticks = [np.array(_cells("", values), object) for values in chart.axes.values()]
     for block in tiling(chart.shape, chunk_shape(chart.stable)):
@@ -78,7 +80,7 @@ def _dataset(chart: Chart) -> Any:
     if isinstance(chart.stable, StoredArray):
         dataset = xarray.open_zarr(chart.stable.store, chunks=None)
     else:
-        names = column_names(chart.axes)
+        names = column_names(chart.axes, chart.quantity)
         dataset = xarray.Dataset(
             {name: (names, array) for name, array in arrays_of(chart).items()},
             coords=dict(zip(names, chart.axes.values(), strict=True)),

@@ -48,7 +48,7 @@ def is_worth_following(problem: Problem) -> bool:
     kind = kind_of(form)
     is_plain = problem.margin is None and not problem.plants and not form.neutral
     is_large = kind.states(form) >= _LEAST_STATES or kind.lane_cost(form) >= _LEAST_COST
-    return is_plain and kind.certifies and is_large
+    return is_plain and not problem.blocks and kind.certifies and is_large
 
 
 class Follower:

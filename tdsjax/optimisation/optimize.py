@@ -1,22 +1,21 @@
-"""Tuning parameters for the least abscissa or the greatest delay margin."""
+"""Tuning parameters for the least abscissa or H-infinity norm, or the greatest delay margin."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.margins.checks import real_array, real_number
 from tdsjax.margins.delay_margin import delay_margin
-from tdsjax.model.parameters import check_known, is_integer
-from tdsjax.model.system import System, as_system, form_of, known_names, varied_names
-from tdsjax.numerics.errors import TdsError, UncertifiedWarning, is_traced, warn_uncertified
+from tdsjax.model.diagrams.transfer import Transfer
+from tdsjax.model.system import System, as_system
+from tdsjax.numerics.errors import UncertifiedWarning, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.optimisation.objective import Problem
+from tdsjax.optimisation.request import check_settings, each_plant, problem_of, with_norms
 from tdsjax.optimisation.result import Optimum
-from tdsjax.optimisation.space import Space, space_of
+from tdsjax.response.norm import hinf_norm
 from tdsjax.spectrum.stability import spectral_abscissa
 
 if TYPE_CHECKING:
@@ -24,11 +23,13 @@ if TYPE_CHECKING:
 
 
 def optimize(
-    system: System,
+    system: System | Transfer,
     over: Mapping[str, Any] | Sequence[str],
     *,
     margin: str | None = None,
     margin_from: float = 0.0,
+    norm: Transfer | bool | None = None,
+    max_norm: Mapping[Transfer, float] | float | None = None,
     decay: float | None = None,
     uncertain: Mapping[str, Any] | None = None,
     starts: int = 8,
@@ -37,7 +38,7 @@ def optimize(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Optimum:
-    """Tune parameters for the least spectral abscissa, or for the greatest delay margin.
+    """Tune parameters for the least abscissa or H-infinity norm, or the greatest delay margin.
 
     The search is local, from several starts at once, by BFGS with a weak Wolfe line search (Lewis
     and Overton 2013). The value that it reports is computed afresh at the returned parameters.
@@ -48,6 +49,9 @@ def optimize(
             bound. A list of names has no bounds. Parameters may be arrays.
         margin: Maximise `tds.delay_margin` in this parameter. Unstable starts are stabilised first.
         margin_from: Where the margin begins: the ``start`` of `tds.delay_margin`.
+        norm: Minimise `tds.hinf_norm` of this transfer, or if True of the system. A transfer takes
+            the tuned and the uncertain values from the system, and keeps its others.
+        max_norm: Require a norm of at most this; a dict gives a bound for each of some transfers.
         decay: Require an abscissa of at most ``-decay``. With ``margin`` this holds at the
             system's own value of that parameter, or at ``margin_from`` if it has none.
         uncertain: For some other parameters, a value for each of a batch of plants. The worst
@@ -65,8 +69,9 @@ def optimize(
     """
     from tdsjax.optimisation.search import Search  # loads optax
 
-    _check_settings(starts, steps, seed, optimizer)
-    problem = _problem(as_system(system), over, margin, margin_from, decay, uncertain)
+    check_settings(starts, steps, seed, optimizer)
+    problem = problem_of(as_system(system), over, margin, margin_from, decay, uncertain)
+    problem = with_norms(problem, system, norm, max_norm)
     rng, space = np.random.default_rng(seed), problem.space
     # No total is shown, because most searches end long before their last step.
     with progress_bar(0, "optimize", progress) as advance:
@@ -80,8 +85,9 @@ def optimize(
     best = min(verdicts, key=_Verdict.rank)
     for doubt in best.doubts[:1]:
         warn_uncertified(doubt)
-    if not best.feasible and (margin is not None or decay is not None):
+    if not best.feasible and (margin is not None or decay is not None or problem.blocks):
         wanted = f"give a decay rate of {decay:g}" if decay else "make the system stable"
+        wanted += " and meet max_norm" * bool(problem.max_norms)
         warn_uncertified(
             f"No parameters were found that {wanted}; the result has the nearest. Widen the "
             "bounds, tune more parameters, or use more starts."
@@ -94,7 +100,7 @@ def optimize(
     return Optimum(
         params={name: best.system.params[name] for name, _ in space.shapes},
         value=best.loss if margin is None else -best.loss,
-        system=best.system,
+        system=system.at(**best.system.params) if isinstance(system, Transfer) else best.system,
         certified=not best.doubts,
         feasible=best.feasible,
         converged=converged,
@@ -102,6 +108,7 @@ def optimize(
         history=history,
         path=space.named(np.asarray(space.fold(np.array(record.path)))),
         runs=runs,
+        norm=bool(problem.norm),
     )
 
 
@@ -109,7 +116,7 @@ class _Verdict(NamedTuple):
     """One point, computed afresh."""
 
     system: System  # the worst plant
-    loss: float  # the abscissa, or minus the margin
+    loss: float  # the abscissa, the norm, or minus the margin
     feasible: bool
     doubts: list[str]
 
@@ -117,13 +124,12 @@ class _Verdict(NamedTuple):
         return math.isnan(self.loss), not self.feasible, self.loss
 
 
-def _each_plant(system: System, plants: dict[str, np.ndarray]) -> list[System]:
-    rows = zip(*plants.values(), strict=True)
-    return [system.at(**dict(zip(plants, row, strict=True))) for row in rows] or [system]
-
-
 def _judge(problem: Problem, values: np.ndarray) -> _Verdict:
-    plants = _each_plant(problem.system.at(**problem.space.named(values)), problem.plants)
+    plants = each_plant(problem.system.at(**problem.space.named(values)), problem.plants)
+
+    def norms(block: Transfer) -> list[float]:
+        return [float(hinf_norm(problem.beside(block, plant))) for plant in plants]
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UncertifiedWarning)
         needs_abscissa = problem.margin is None or problem.decay is not None
@@ -132,60 +138,10 @@ def _judge(problem: Problem, values: np.ndarray) -> _Verdict:
         if problem.margin is not None:
             losses = [-float(delay_margin(x, problem.margin, problem.margin_from)) for x in plants]
             feasible &= all(-loss > problem.margin_from for loss in losses)
+        if problem.norm:
+            losses = norms(problem.norm)
+            feasible &= np.max(losses) < np.inf
+        feasible &= all(np.max(norms(block)) <= most for block, most in problem.max_norms)
     doubts = [str(each.message) for each in caught if each.category is UncertifiedWarning]
     worst = int(np.argmax(losses))
     return _Verdict(plants[worst], losses[worst], bool(feasible), doubts)
-
-
-def _check_settings(starts: Any, steps: Any, seed: Any, optimizer: Any) -> None:
-    for name, value, least in (("starts", starts, 1), ("steps", steps, 1), ("seed", seed, 0)):
-        if not is_integer(value) or value < least:
-            raise TdsError(f"{name} is {value!r}. Give an integer of at least {least}.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TdsError(f"optimizer is {optimizer!r:.60}. Give one such as optax.adam(0.01).")
-
-
-def _problem(
-    system: System, over: Any, margin: Any, margin_from: Any, decay: Any, uncertain: Any
-) -> Problem:
-    if is_traced((system, over, margin_from, decay, uncertain)):
-        raise TdsError(
-            "optimize needs plain numbers, so call it outside jit, vmap and grad. "
-            "spectral_abscissa and delay_margin work inside them."
-        )
-    space = space_of(system, over)
-    plants = _plants(system, space, {} if uncertain is None else uncertain)
-    system = system.at(**space.named(space.origin), **{n: x[0] for n, x in plants.items()})
-    margin_from = float(real_number(margin_from, "margin_from"))
-    if decay is not None and not (isinstance(decay, numbers.Real) and 0 <= float(decay) < math.inf):
-        raise TdsError(f"decay is {decay!r}. Give the rate as a positive number.")
-    if margin is not None:
-        (margin,) = varied_names(system, [margin])
-        if margin in dict(space.shapes):
-            raise TdsError(f"{margin} is both tuned and the margin. Take it out of over.")
-        system = system.at(**{margin: float(system.params.get(margin, margin_from))})
-    for plant in _each_plant(system, plants):
-        form_of(plant)  # refuses bad values before anything is compiled
-    return Problem(system, space, plants, float(decay) if decay else None, 3.0, margin_from, margin)
-
-
-def _plants(system: System, space: Space, uncertain: Any) -> dict[str, np.ndarray]:
-    if not isinstance(uncertain, Mapping):
-        raise TdsError('uncertain must be a dict of values, as in uncertain={"a": [0.9, 1.1]}.')
-    names = known_names(uncertain, system.parameter_names)
-    uncertain = dict(zip(names, uncertain.values(), strict=True))
-    check_known(uncertain, system.parameter_names)
-    plants = {n: np.asarray(real_array(x, f"The values of {n}")) for n, x in uncertain.items()}
-    for name, values in plants.items():
-        if name in dict(space.shapes):
-            raise TdsError(f"{name} is both tuned and uncertain. Name it in only one of the two.")
-        shape = np.shape(system.params[name]) if name in system.params else values.shape[1:]
-        if not values.ndim or not len(values) or values.shape[1:] != shape:
-            raise TdsError(
-                f"The values of {name} have the shape {values.shape}. Give a list with one value "
-                f"of shape {shape} for each plant."
-            )
-    if len({len(values) for values in plants.values()}) > 1:
-        counts = ", ".join(f"{len(values)} of {name}" for name, values in plants.items())
-        raise TdsError(f"uncertain has {counts}. Give each parameter one value for each plant.")
-    return plants

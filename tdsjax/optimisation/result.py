@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.model.system import System
 from tdsjax.numerics.results import Plottable
 
 
@@ -15,20 +14,21 @@ class Optimum(Plottable):
 
     Attributes:
         params: The tuned parameters.
-        value: The abscissa or the margin, computed afresh at ``params``; the worst over the plants.
-        system: The system at ``params``, and at the worst of the uncertain plants.
+        value: The abscissa, margin or norm of the worst plant, computed afresh at ``params``.
+        system: The system or transfer at ``params``, and at the worst of the uncertain plants.
         certified: Whether bounds back ``value``. It says nothing of better points elsewhere.
-        feasible: Whether every plant is stable, and decays as fast as was required.
+        feasible: Whether every plant is stable, and has the decay and the norms required.
         converged: Whether the search ended by itself, before its steps were used up.
-        margin: The parameter whose margin was maximised, or None for the abscissa.
+        margin: The parameter whose margin was maximised, or None.
         history: The best value after each step.
         path: For each tuned parameter, its best value after each step.
         runs: Shape (steps, starts): the history of each start; NaN until it has a value.
+        norm: Whether an H-infinity norm was minimised.
     """
 
     params: dict[str, Any]
     value: float
-    system: System
+    system: Any
     certified: bool
     feasible: bool
     converged: bool
@@ -36,9 +36,10 @@ class Optimum(Plottable):
     history: np.ndarray
     path: dict[str, np.ndarray]
     runs: np.ndarray
+    norm: bool = False
 
     def __repr__(self) -> str:
-        goal = "abscissa" if self.margin is None else f"margin of {self.margin}"
+        goal = f"margin of {self.margin}" if self.margin else "norm" if self.norm else "abscissa"
         shown = {"float_kind": "{:.10g}".format}
         values = [
             f"{name}={np.array2string(np.asarray(value), separator=', ', formatter=shown)}"  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
-"""The course of a search: stabilise if need be, descend, and start again near the best points."""
+"""The course of a search: meet the requirements, descend, and start again near the best points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from tdsjax.optimisation.descent import Record, descend, scores
 from tdsjax.optimisation.following import Follower, is_worth_following
-from tdsjax.optimisation.objective import Objective, Problem, abscissa, lost_margin, shortfall
+from tdsjax.optimisation.objective import Objective, Problem, goal, shortfall, shortfall_of_blocks
 
 _ROUNDS = 5  # a round may use this share of the steps
 _GAIN = 2e-5  # a relative improvement that is worth another round
@@ -28,18 +28,27 @@ class Search:
     def run(self, problem: Problem, points: np.ndarray) -> tuple[Record, bool]:
         """The record of the search, and whether it ended by itself."""
         self.follower = Follower(*points.shape) if is_worth_following(problem) else None
-        if problem.margin is None:
-            return self._minimise(abscissa, problem, points, _is_unbeatable)
-        stable, converged = self._minimise(shortfall, problem, points, _is_half_stable, True)
-        is_stable = stable.values < 0
-        if not is_stable.any():
-            # No point has a margin, but the least unstable one is worth returning.
-            history = [np.where(values < np.inf, 0.0, np.inf) for values in stable.history]
-            return replace(stable, history=history), converged
-        donors = self.rng.choice(np.flatnonzero(is_stable), len(points))
-        near = stable.points[donors] + 1e-3 * self.rng.normal(size=points.shape)
-        points = np.where(is_stable[:, None], stable.points, near)
-        return self._minimise(lost_margin, problem, points, _is_unbeatable)
+        if problem.margin is None and not problem.blocks:
+            return self._minimise(goal, problem, points, _is_unbeatable)
+        for objective, stage in _requirements(problem):
+            if objective is shortfall_of_blocks and self._are_blocks_stable(problem, points):
+                continue
+            met, converged = self._minimise(objective, stage, points, _is_half_met, True)
+            is_met = met.values < 0
+            if not is_met.any():
+                # No point has a value, but the nearest one is worth returning.
+                blank = 0.0 if problem.margin else np.inf
+                history = [np.where(values < np.inf, blank, np.inf) for values in met.history]
+                return replace(met, history=history), converged
+            donors = self.rng.choice(np.flatnonzero(is_met), len(points))
+            near = met.points[donors] + 1e-3 * self.rng.normal(size=points.shape)
+            points = np.where(is_met[:, None], met.points, near)
+        return self._minimise(goal, problem, points, _is_unbeatable)
+
+    def _are_blocks_stable(self, problem: Problem, points: np.ndarray) -> bool:
+        """They usually share the system's loop, and their abscissas then need no compiling."""
+        merits = scores(goal, replace(problem, ignores_goal=True), points, None)[0].merit
+        return bool(np.mean(merits < np.inf) >= 0.5)
 
     def _minimise(
         self,
@@ -93,9 +102,18 @@ class Search:
         return record
 
 
+def _requirements(problem: Problem) -> Iterator[tuple[Objective, Problem]]:
+    """What must be made negative, in turn, before the goal has a value."""
+    yield shortfall, problem
+    if problem.blocks:
+        yield shortfall_of_blocks, problem
+    if problem.max_norms:
+        yield goal, replace(problem, ignores_goal=True)
+
+
 def _is_unbeatable(record: Record) -> bool:
     return bool(record.values.min() == -np.inf)
 
 
-def _is_half_stable(record: Record) -> bool:
+def _is_half_met(record: Record) -> bool:
     return bool(np.mean(record.values < 0) >= 0.5)

@@ -14,7 +14,7 @@ from scipy.special import lambertw
 
 import tdsjax as tds
 from tdsjax.optimisation import following
-from tdsjax.optimisation.optimize import _problem
+from tdsjax.optimisation.request import problem_of
 from tdsjax.optimisation.space import space_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -83,7 +83,7 @@ def test_followed_roots_never_set_a_false_record(monkeypatch):
 
     monkeypatch.setattr(following, "_rightmost", rightmost)  # spares the count's compilation
     plant = tds.system(lambda s, k: s * jnp.eye(6) + jnp.diag(gains(k)) * jnp.exp(-s), k=0.6)
-    problem, counted = _problem(plant, {"k": (0.6, 1.4)}, None, 0.0, None, None), []
+    problem, counted = problem_of(plant, {"k": (0.6, 1.4)}, None, 0.0, None, None), []
     assert following.is_worth_following(problem)
     follower = following.Follower(1, 1)
     for k, counts in ((0.8, 1), (0.7, 1), (1.1, 2), (1.2, 2)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdsjax.charts.result import Chart
 from tdsjax.front.plots import style
-from tdsjax.front.plots.chart_colours import Scale, abscissa_scale, count_scale, shades
+from tdsjax.front.plots.chart_colours import Scale, abscissa_scale, count_scale, norm_scale, shades
 from tdsjax.front.plots.chart_sampling import Sample, sample, spread
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.results import draw
@@ -17,6 +17,12 @@ _CURVE_NODES = 4000
 _MAP_NODES = 800
 _PANEL_NODES = 400
 _MOST_LARGE_MARKS = 300
+_SCALES = {"abscissa": abscissa_scale, "count": count_scale, "hinf_norm": norm_scale}
+_LABELS = {
+    "abscissa": r"spectral abscissa, max Re $s$",
+    "count": r"roots with Re $s > 0$",
+    "hinf_norm": style.NORM_LABEL,
+}
 
 
 @draw.register
@@ -92,7 +98,7 @@ def _draw_panels(chart: Chart, varied: list[str], held: dict[str, int], title: s
 def _draw_maps(panels: list[Any], samples: list[Sample], quantity: str) -> None:
     shaded = [shades(nodes.values, nodes.stable, quantity) for nodes in samples]
     every = np.concatenate([plane.ravel() for plane in shaded])
-    scale = count_scale(every) if quantity == "count" else abscissa_scale(every)
+    scale = _SCALES[quantity](every)
     for ax, nodes, plane in zip(panels, samples, shaded, strict=True):
         image = _paint(ax, nodes, plane, scale)
         if nodes.stable.any() and not nodes.stable.all():
@@ -144,7 +150,10 @@ def _draw_curve(ax: Any, nodes: Sample, quantity: str) -> None:
         marker="o" if len(x) < 30 else "",
         markersize=3,
     )
-    ax.axhline(0, color=style.BOUNDARY, linewidth=0.5)
+    if quantity != "hinf_norm":
+        ax.axhline(0, color=style.BOUNDARY, linewidth=0.5)
+    elif (finite := nodes.values[np.isfinite(nodes.values)]).size and finite.any():
+        ax.set_ylim(0, min(1.05 * finite.max(), 3 * np.median(finite) or np.inf))
     if is_count:
         ax.yaxis.get_major_locator().set_params(integer=True)
     if len(x) > 1:
@@ -154,7 +163,7 @@ def _draw_curve(ax: Any, nodes: Sample, quantity: str) -> None:
         top = np.full(infinite.shape, 0.98)
         ax.plot(infinite, top, "^", color=style.UNSTABLE, markersize=3, transform=across)
     _mark(ax, nodes.marks[:, 0], np.full(len(nodes.marks), 0.025), transform=across)
-    ax.set_ylabel(r"roots with Re $s > 0$" if is_count else r"spectral abscissa, max Re $s$")
+    ax.set_ylabel(_LABELS[quantity])
 
 
 def _mark(ax: Any, x: np.ndarray, y: np.ndarray, **placement: Any) -> None:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.front.plots.style import STABLE, UNKNOWN, UNSTABLE
+from tdsjax.front.plots.style import NORM_LABEL, STABLE, UNKNOWN, UNSTABLE
 
 _BLUES = ["#08305E", STABLE, "#6DB8E6"]
 _ORANGES = ["#FFE3C0", "#F5A04C", UNSTABLE, "#8A3200"]
 _ON_AXIS = "#FFFFFF"
 _INFINITE = "#4A1500"
 _MOST_CLASSES = 12
+_ROUND_NORMS = np.array([1, 1.2, 1.4, 1.6, 2, 2.5, 3, 4, 5, 7])  # as for a maximum sensitivity
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,13 @@ class Scale:
 
 
 def shades(values: np.ndarray, stable: np.ndarray, quantity: str) -> np.ndarray:
-    """The numbers to colour: negative exactly at the stable nodes, NaN where nothing is known."""
+    """The numbers to colour, NaN where nothing is known.
+
+    They are negative exactly at the stable nodes; or for a norm, finite exactly there.
+    """
+    if quantity == "hinf_norm":
+        greatest = values[np.isfinite(values)].max(initial=0.0)
+        return np.where(stable, np.minimum(values, greatest), values)
     if quantity == "count":
         return np.where(stable, -1.0, values)
     # A root on the axis may have been computed a rounding error to the left of it.
@@ -90,4 +97,27 @@ def count_scale(shaded: np.ndarray) -> Scale:
         BoundaryNorm(edges, len(classes)),
         {"label": r"roots with Re $s > 0$", "ticks": (edges[:-1] + edges[1:]) / 2},
         list(texts),
+    )
+
+
+def norm_scale(shaded: np.ndarray) -> Scale:
+    """Bands between round values, fitted to the lower ones, since a norm has no upper bound."""
+    from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, ListedColormap
+    from matplotlib.ticker import MaxNLocator
+
+    finite = shaded[np.isfinite(shaded) & (shaded > 0)]
+    low, median, bulk, high = np.quantile(finite if finite.size else 1.0, [0, 0.5, 0.9, 1])
+    bulk = min(bulk, 2 * median)
+    decades = np.arange(np.floor(np.log10(low)), np.log10(bulk) + 1)
+    levels = np.outer(10**decades, _ROUND_NORMS).ravel()
+    if np.sum((low < levels) & (levels <= bulk)) < 3:
+        levels = np.asarray(MaxNLocator(8).tick_values(low, bulk))
+    levels = levels[(low * (1 + 1e-6) < levels) & (levels <= bulk)]
+    levels = levels[:: len(levels) // _MOST_CLASSES + 1]
+    ramp = LinearSegmentedColormap.from_list("", [*_BLUES, "#DCEFFB"])
+    colours = ListedColormap(ramp(np.linspace(0, 1, len(levels) + 1)))
+    return Scale(
+        colours.with_extremes(bad=UNKNOWN, over=UNSTABLE),
+        BoundaryNorm([low, *levels, 2 * high], colours.N),
+        {"label": NORM_LABEL, "ticks": [low, *levels], "format": "%.4g"},
     )

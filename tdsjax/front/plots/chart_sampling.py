@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from tdsjax.charts.result import Chart
+from tdsjax.charts.result import FIELDS, Chart
 from tdsjax.charts.stored_array import chunk_shape, tiling
 from tdsjax.front.exports import counts_as_floats
 
@@ -18,7 +18,7 @@ class Sample:
 
     Attributes:
         axes: The coordinates of the cells.
-        values: The largest abscissa or count in each cell, NaN where a node is unknown.
+        values: The largest abscissa, count or norm in each cell, NaN where a node is unknown.
         stable: Whether every node of each cell is stable, so that no thin window is hidden.
         marks: Rows of coordinates: an uncertified node from each small patch that holds any.
         uncertified: The number of uncertified nodes, marked or not.
@@ -42,15 +42,14 @@ def sample(chart: Chart, held: dict[str, int], limit: int) -> Sample:
     values = np.full([len(centre) for centre in centres], -np.inf)
     stable = np.ones(values.shape, bool)
     marks = np.full((_MARKS_PER_AXIS,) * len(free) + (len(free),), np.nan)
+    shown, is_count = getattr(chart, FIELDS[chart.quantity][0]), chart.quantity == "count"
     uncertified = 0
     for block in tiling(tuple(map(len, axes)), tuple(chunks[name] for name in free)):
         where = held | dict(zip(free, block, strict=True))
         index = tuple(where[name] for name in chart.axes)
         cells = [owner[cut] for owner, cut in zip(owners, block, strict=True)]
-        if chart.abscissa is None:
-            _merge(values, np.maximum, counts_as_floats(chart.unstable[index]), cells)
-        else:
-            _merge(values, np.maximum, chart.abscissa[index], cells)
+        part = shown[index]
+        _merge(values, np.maximum, counts_as_floats(part) if is_count else part, cells)
         _merge(stable, np.logical_and, chart.stable[index], cells)
 
         doubtful = np.nonzero(~chart.certified[index])

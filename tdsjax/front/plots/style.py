@@ -14,6 +14,7 @@ BOUNDARY = "#000000"
 UNCERTIFIED = "#F0E442"
 UNKNOWN = "#999999"
 
+NORM_LABEL = r"$H_\infty$ norm"
 LEGEND: dict[str, Any] = {"ncols": 6, "columnspacing": 1.0, "frameon": False, "fontsize": "small"}
 
 _GREEK = (
