@@ -15,6 +15,7 @@ TOPICS = (
     "charts",
     "states",
     "diagrams",
+    "norms",
     "kinds",
     "scale",
     "roots",

@@ -16,7 +16,7 @@ from tdsjax.model.system import System
 from tdsjax.numerics.batching import run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED
-from tdsjax.response.norm import layouts_for
+from tdsjax.response.norm import layouts_for, tied_form
 from tdsjax.response.sampled import sampled_norm
 from tdsjax.response.supremum import Norm, lane_cost, search
 
@@ -61,7 +61,7 @@ def _norms(block: Transfer, points: Axes) -> Norm:
 def _searched(layout: TransferLayout, slots: tuple[str, ...], lanes: Axes, inputs: list) -> Norm:
     def at(point: Axes) -> Norm:
         values = [point.get(name, x) for name, x in zip(slots, inputs, strict=False)]
-        return search(layout.form(values), True, 1.0)[0]
+        return search(tied_form(layout, values, None), True, 1.0)[0]
 
     return jax.vmap(at)(lanes)
 

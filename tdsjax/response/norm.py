@@ -24,16 +24,17 @@ from tdsjax.spectrum.evaluators.registry import prepared
 from tdsjax.spectrum.neutral.difference import MAX_MULTIPLE, multiples_of
 
 
-def hinf_norm(block: Transfer, *, strong: bool = True) -> jax.Array:
+def hinf_norm(block: Transfer, *, strong: bool | None = None) -> jax.Array:
     """The greatest singular value of T(i w) over all frequencies. Works under jit, vmap and grad.
 
     It is inf if the transfer is improper, or not internally stable. Bounds show that no frequency
     has a gain that is greater by 1e-8 of the result, however narrow the peak. Where they cannot,
     there is a warning, or NaN if the values are traced.
 
-    If delays act at infinite frequency, this is the strong norm of Gumussoy and Michiels (2011),
-    which survives arbitrarily small changes of them. ``strong=False`` keeps delays that are
-    commensurate in their ratios.
+    Where several delays act at infinite frequency, the norm depends on their ratios. Delays that
+    are written as numbers keep theirs, and parameters count as independent. ``strong=True`` makes
+    all independent, which gives the strong norm of Gumussoy and Michiels (2011). ``strong=False``
+    keeps the ratios of all that are commensurate.
 
     Derivatives are those of the gain at the peak; at a tie, at one of the tied peaks. They are
     zero where the norm is inf.
@@ -54,15 +55,14 @@ def hinf_norm(block: Transfer, *, strong: bool = True) -> jax.Array:
     return found.value
 
 
-def norm_of(block: Transfer, *, strong: bool = True, effort: float = 1.0) -> Norm:
+def norm_of(block: Transfer, *, strong: bool | None = None, effort: float = 1.0) -> Norm:
     """With no warning. The search may take this share of the usual number of boxes."""
     count = count_right_of(prepared(form_of(block.system)), 0.0)
     if not is_traced(count) and not count.is_stable:
         return with_count(Norm.unknown(), count)
     inputs, best = inputs_of(block), None
     for layout in layouts_for(block):
-        form = layout.form(inputs)
-        found = supremum(form if strong else _tied(form, layout, inputs), count.is_stable, effort)
+        found = supremum(tied_form(layout, inputs, strong), count.is_stable, effort)
         best = found if best is None or found.error < best.error else best
         if is_traced(found.status) or found.certified:
             break
@@ -91,17 +91,23 @@ def layouts_for(block: Transfer, varied: Container[str] = ()) -> Iterator[Transf
     yield from layouts_of(reading)
 
 
-def _tied(form: TransferForm, layout: TransferLayout, inputs: list[Any]) -> TransferForm:
-    """With one base for each set of commensurate ones."""
-    if len(layout.bases) == 1:
+def tied_form(layout: TransferLayout, inputs: list[Any], strong: bool | None) -> TransferForm:
+    """With one base for each set of commensurate ones that may be tied."""
+    form, bases = layout.form(inputs), layout.bases
+    exact = [at for at, x in enumerate(bases) if (x.is_constant if strong is None else not strong)]
+    if len(exact) < 2:
         return form
-    if any(is_traced(inputs[at]) for base in layout.bases for at in base.inputs):
+    if any(is_traced(inputs[at]) for base in exact for at in bases[base].inputs):
         raise TdsError(
             "strong=False needs the delays as plain numbers, to tell which are commensurate. Keep "
             "them out of jit, vmap and grad, or write them as multiples of one parameter."
         )
-    values = np.array(Program(layout.bases)([0.0 if is_traced(x) else x for x in inputs]))
-    columns, firsts, left = [], [], list(np.flatnonzero(values))
+    known = Program([bases[at] for at in exact])([0.0 if is_traced(x) else x for x in inputs])
+    values, ties = np.zeros(len(bases)), np.array(form.ties)
+    values[exact] = known
+    left = np.flatnonzero(values).tolist()
+    columns = {at: column for at, column in enumerate(ties.T) if at not in left}
+    divisors = np.ones(len(bases))
     while left:
         members, multiples = [left[0]], np.ones(1)
         for other in left[1:]:
@@ -109,11 +115,7 @@ def _tied(form: TransferForm, layout: TransferLayout, inputs: list[Any]) -> Tran
             rounded, is_whole = multiples_of(ratios, MAX_MULTIPLE, np)
             if is_whole.all(axis=1).any():
                 members, multiples = [*members, other], rounded[is_whole.all(axis=1).argmax()]
-        columns.append(np.array(form.ties)[:, members] @ multiples.astype(int))
-        firsts.append(values[left[0]] / multiples[0])
+        columns[left[0]], divisors[left[0]] = ties[:, members] @ multiples.astype(int), multiples[0]
         left = [x for x in left if x not in members]
-    if not columns:
-        return form
-    return replace(
-        form, ties=tuple(map(tuple, np.array(columns).T.tolist())), bases=np.array(firsts)
-    )
+    tied = tuple(map(tuple, np.array(list(columns.values())).T.tolist()))
+    return replace(form, ties=tied, bases=(form.bases / divisors)[np.array(list(columns))])

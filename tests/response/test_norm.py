@@ -71,6 +71,23 @@ def test_a_cancelled_unstable_pole_and_an_improper_block_have_no_norm():
     assert tds.hinf_norm("s + 1") == np.inf
 
 
+def test_delays_that_are_numbers_keep_their_ratios():
+    taps = tds.transfer("1 + exp(-0.3 s) - exp(-0.6 s)")
+    assert tds.hinf_norm(taps) == pytest.approx(5**0.5, **EXACT)
+
+
+def test_a_stack_of_closed_loops_whose_controller_cancels_a_pole():
+    control = tds.transfer("0.9 + 0.45 / s")
+    stack = [[1 / (1 + PLANT * control) * "(s / 2 + 0.3) / (s + 0.001)"], [control.feedback(PLANT)]]
+
+    def response(s):
+        both = np.stack([(s / 2 + 0.3) / (s + 0.001), 0.9 + 0.45 / s], axis=1)
+        return (both * sensitivity(kd=0)(s)[:, None])[:, :, None]
+
+    assert tds.hinf_norm(stack) == pytest.approx(greatest_gain(response), **EXACT)
+
+
+@pytest.mark.slow
 def test_a_state_space_loop_beside_python_control_with_a_pade_approximant():
     random = np.random.default_rng(3)
     A = random.normal(size=(6, 6)) - 3 * np.eye(6)
@@ -87,6 +104,7 @@ def test_the_strong_norm_of_gumussoy_and_michiels():
     formula = "(s + 2.1) / ((s + 0.1) (1 - 0.25 exp(-s a) + 0.5 exp(-s b)) + 1)"
     block = tds.transfer(formula, a=1.0, b=2.0)
     assert tds.hinf_norm(block) == pytest.approx(1 / (1 - 0.25 - 0.5), **EXACT)
+    assert tds.hinf_norm("1 + exp(-s) - exp(-2 s)", strong=True) == pytest.approx(3, **EXACT)
 
     def response(s):
         return (s + 2.1) / ((s + 0.1) * (1 - 0.25 * np.exp(-s) + 0.5 * np.exp(-2 * s)) + 1)

@@ -13,7 +13,14 @@ from tdsjax import examples
 from tdsjax.front.cli.doctor import doctor
 from tdsjax.front.cli.frequency import bode, loop_margins
 from tdsjax.front.cli.report import Report, about, assurance, count_value, shown, table
-from tdsjax.front.cli.values import by_name, grid_from, ranges_from, real, system_from
+from tdsjax.front.cli.values import (
+    by_name,
+    grid_from,
+    ranges_from,
+    real,
+    system_from,
+    transfer_from,
+)
 from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning
 
@@ -22,7 +29,13 @@ _MOTIONS = {1: "to the right", -1: "to the left", 0: "touches"}
 
 
 def _chart(options: Namespace) -> Report:
-    plant = system_from(options.system, options.set, options.deflate)
+    plant: Any
+    if options.quantity != "hinf_norm":
+        plant = system_from(options.system, options.set, options.deflate)
+    elif options.deflate:
+        raise TdsError("--deflate does not apply to --quantity hinf_norm: leave it out")
+    else:
+        plant = transfer_from(options.system, options.set)
     chart = tds.chart(
         plant,
         grid_from(_varied(options, "NAME=LOW:HIGH:NODES")),

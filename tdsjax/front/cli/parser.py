@@ -158,9 +158,9 @@ def _chart_options(parser: argparse.ArgumentParser) -> None:
     add("--store", metavar="FOLDER", help="sweep into a Zarr store; the same command resumes it")
     add(
         "--quantity",
-        choices=("abscissa", "count"),
+        choices=("abscissa", "count", "hinf_norm"),
         default="abscissa",
-        help="the spectral abscissa (default), or the number of unstable roots",
+        help="the spectral abscissa (default), the number of unstable roots, or a transfer's norm",
     )
     add("--method", choices=("ccr", *METHODS), default="ccr", help="default: ccr")
     add("--no-repair", action="store_true", help="keep the method's own values, right or wrong")

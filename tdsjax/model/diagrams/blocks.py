@@ -1,5 +1,6 @@
 """The tree of a block diagram. Its only array leaves are the tracers that blocks close over."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from tdsjax.model.reading.tracing import Formula
 from tdsjax.model.structure import Slot
 from tdsjax.numerics.errors import TdsError
 
+_ATOM = re.compile(r"[\w.]+(\([^()]*\))?")  # a name, a number or a call
 _MOST_LETTERS = 160
 
 
@@ -181,7 +183,7 @@ class Table(Block):
 def _described(block: Block) -> str:
     def inner(part: Block) -> str:
         text = part.description
-        is_closed = isinstance(part, Table | Loop | Selection) or " " not in text
+        is_closed = isinstance(part, Table | Loop | Selection) or _ATOM.fullmatch(text)
         return text if is_closed else f"({text})"
 
     match block:
@@ -189,6 +191,8 @@ def _described(block: Block) -> str:
             whole = block.model.definition.description
             is_whole = block.shape == tuple(n - block.order for n in block.formula.shape)
             return whole if is_whole else f"{whole}[{[*block.rows]}, {[*block.columns]}]"
+        case Series(outer=Leaf(description="1")):
+            return block.inner.description
         case Series():
             return f"{inner(block.outer)} * {inner(block.inner)}"
         case Parallel():

@@ -187,6 +187,8 @@ class Minors:
         divisors = self.divisors.union(*(x.denominator.powers for x in flat))
         poles = [poles_of(entry, divisors) for entry in flat]
         # A mode that an entry hides within itself stays a mode of the table.
+        for at, chi in enumerate(modes or []):
+            poles[at] = poles[at] if chi.denominator.powers else poles[at].numerator
         lost = [
             with_common_factors([x * y**-1])[0] for x, y in zip(modes or [], poles, strict=False)
         ]
