@@ -44,6 +44,7 @@ from .response.frequency import frequency_response as frequency_response
 from .response.loop_margins import LoopMargins as LoopMargins
 from .response.loop_margins import loop_margins as loop_margins
 from .response.norm import hinf_norm as hinf_norm
+from .response.zeros.search import zeros as zeros
 from .simulation.simulate import Response as Response
 from .simulation.simulate import simulate as simulate
 from .spectrum.neutral.spectrum import EssentialSpectrum as EssentialSpectrum

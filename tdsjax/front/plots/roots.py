@@ -19,10 +19,11 @@ def _draw_roots(result: Roots, ax: Any, **options: Any) -> Any:
     """The options go to ``scatter``."""
     ax = axes_or_new(ax)
     z, size = result.values, float(np.clip(2000 / max(len(result), 1), 3, 36))
+    names = ("left half-plane", "right half-plane") if result._are_zeros else ("stable", "unstable")
     groups = [
-        (z.real < 0, STABLE, "o", "stable"),
+        (z.real < 0, STABLE, "o", names[0]),
         (z.real == 0, BOUNDARY, "s", "on the axis"),
-        (z.real > 0, UNSTABLE, "^", "unstable"),
+        (z.real > 0, UNSTABLE, "^", names[1]),
     ]
     for members, colour, marker, name in groups:
         if members.any():
@@ -36,7 +37,8 @@ def _draw_roots(result: Roots, ax: Any, **options: Any) -> Any:
     left, right, bottom, top = result.region
     _frame(ax, "x", left, right)
     _frame(ax, "y", bottom, top)
-    _finish(ax, result, f"{len(result)} distinct root{'s' * (len(result) != 1)}")
+    noun = "zero" if result._are_zeros else "root"
+    _finish(ax, result, f"{len(result)} distinct {noun}{'s' * (len(result) != 1)}")
     ax.set_ylabel(r"Im $s$")
     return ax
 

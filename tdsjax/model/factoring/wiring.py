@@ -126,14 +126,15 @@ class Circuit:
 class FactoredLayout(AbstractLayout):
     """That of a `Factored` form."""
 
-    def __init__(self, whole: Product) -> None:
+    def __init__(self, whole: Product, *, is_bounded: bool = True) -> None:
+        """If not `is_bounded`, its roots may run off to the right, and no chain is described."""
         leaves = [f for f in factors_in([whole]) if isinstance(f, Leaf) and f.has_kernels]
         circuit = Circuit(shares_kernels=len(leaves) > _MOST_KERNEL_LEAVES)
         factors = sorted(whole.powers, key=lambda factor: factor.digest)
         outputs, powers = list(map(circuit.factor, factors)), [whole.powers[f] for f in factors]
         if not whole.gain.is_constant:  # where it is zero, every s is a root
             outputs, powers = [*outputs, circuit.row((whole.gain,), Delay())], [*powers, 1]
-        leading = list(map(_leading_terms, factors))
+        leading = list(map(_leading_terms, factors)) if is_bounded else []
         differences = {at: Layout(Terms((), x)) for at, x in enumerate(leading) if len(x) > 1}
         stages, places = circuit.scheduled(outputs)
         self._differences = list(differences.values())

@@ -20,7 +20,7 @@ from tdsjax.spectrum.roots.search import roots_in
 
 @dataclass(frozen=True, eq=False)
 class Roots(Plottable):
-    """Characteristic roots.
+    """Characteristic roots, or the zeros of a transfer.
 
     Attributes:
         values: The distinct roots, rightmost first; of a conjugate pair, the upper one first.
@@ -36,6 +36,7 @@ class Roots(Plottable):
     certified: bool
     region: Region
     _form: Form | None = field(default=None, repr=False)
+    _are_zeros: bool = field(default=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.values)

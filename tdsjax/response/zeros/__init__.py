@@ -1,0 +1,1 @@
+"""Transmission zeros: the roots of a minor, less those at which the transfer keeps its rank."""
