@@ -20,6 +20,7 @@ from tdsjax.numerics.polynomials import Polynomial, derivative, horner
 _OF_PRODUCT = 1.25 * EPSILON  # a complex product loses sqrt(5) / 2 ulps
 _OF_EIGENVALUE = 2 * EPSILON  # for each row and column of the matrix
 _OF_RESIDUAL = 4 * EPSILON  # a product of a matrix and a vector, as it is in practice
+_LEAST_UNIT = 1e-280  # an equation can be divided by this without overflow
 _WIDEST_TURN = 1.0  # beyond this angle, the disc that holds a weight is smaller than its series
 
 
@@ -164,7 +165,14 @@ def inverse_series(
     Also whether the sum is regular on the whole box, and a measure of how much each term moves it.
     """
     centre = jnp.tensordot(terms.value.joined(), matrices, 1)
-    inverse, identity = jnp.linalg.inv(centre), jnp.eye(len(centre))
+    identity = jnp.eye(len(centre))
+    # Pivots are chosen in the units of each equation's own terms, which keeps small unknowns
+    # accurate beside large ones, as in a chain of integrators.
+    units = jnp.abs(centre) @ jnp.abs(jnp.linalg.solve(centre, identity[:, columns] + 0j)).sum(
+        axis=1
+    )
+    units = jnp.where((units > _LEAST_UNIT) & (units < jnp.inf), units, 1.0)
+    inverse = jnp.linalg.inv(centre / units[:, None]) / units
     ratios, moduli = inverse @ matrices, modulus(inverse)
     spread, axes = terms.mapped(lambda x: x[:, None, None]), len(terms.rests)
 
@@ -187,10 +195,13 @@ def inverse_series(
     missed = series_product(spread, Series(of_value, of_slopes, images(bends), [0.0] * axes, 0.0))
     errors = _OF_RESIDUAL * jnp.tensordot(terms.largest(), modulus(matrices), 1)
     residual = modulus(identity[:, columns] - centre @ value.joined()) + errors @ found.largest()
-    growth = modulus(identity - inverse @ centre) + moduli @ errors
+    defect = modulus(identity - inverse @ centre)
+    growth = defect + moduli @ errors
     growth += jnp.tensordot(_total(terms.changes()) + terms.noise, modulus(ratios), 1)
     noise = missed.noise.sum(axis=0) + moduli @ residual
-    sides = jnp.column_stack([jnp.ones(len(centre)), *(x.sum(axis=0) for x in missed.rests), noise])
+    parts = zip(missed.rests, found.changes(), strict=True)
+    rests = [rest.sum(axis=0) + defect @ change for rest, change in parts]
+    sides = jnp.column_stack([jnp.ones(len(centre)), *rests, noise])
     solved = jnp.linalg.solve(identity - growth, sides)
     # One sweep more makes each entry accurate beside its own size, and not only beside the largest.
     *rests, noise = jnp.split((sides + growth @ jnp.abs(solved))[:, 1:], axes + 1, axis=1)

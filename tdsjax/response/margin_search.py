@@ -12,6 +12,7 @@ SAME_MARGIN = 1e-6
 """A gain margin that is nearer to 1 by less than this share is not sought."""
 
 _FAINT = np.log(1e-6)  # 120 dB: beyond this a phase may tend to -180 degrees, and hug it for ever
+_SILENT = np.log(1e-12)  # a fainter crossover is not sought: rounding may be all that is left
 _HUGGING = 1e-2  # radians: there, crossovers are not told apart if the phase stays this near
 _NEAR_LIMIT = 1e-4  # how near |L| must be to a limit of exactly 1, for the rest to be that limit
 _NEAR_RIPPLE = 1e-2  # the same for the bound on a gain that oscillates for ever
@@ -98,7 +99,11 @@ class _Band:
         self.edges, self.limit = np.array([-np.inf, np.inf]), _NO_POINTS
         self.reach = 0.0  # the crossovers that set the edges lie below this frequency
         *_, before, last = tail.most
-        if np.isfinite(last) and abs(last - before) < TOUCH and not self.is_past_crossovers[-1]:
+        if (
+            _SILENT < last < np.inf
+            and abs(last - before) < TOUCH
+            and not self.is_past_crossovers[-1]
+        ):
             # The gain does not fade, so that there is a crossover at infinity.
             size = last if last < 0 else max(tail.least[-1], 0.0)
             self.limit = Points(np.array([np.inf]), np.array([size + 1j * np.pi]))
@@ -111,8 +116,8 @@ class _Band:
     def meets(self, least: np.ndarray, most: np.ndarray) -> np.ndarray:
         low, high = self.edges
         if self.is_rational:
-            return most > low + _FAINT
-        return (most > low + SAME_MARGIN) & (least < high - SAME_MARGIN)
+            return most > max(low + _FAINT, _SILENT)
+        return (most > max(low + SAME_MARGIN, _SILENT)) & (least < high - SAME_MARGIN)
 
     def narrow(self, cover: Cover) -> str:
         """Go up the axis until the tail is outside the band. Returns any doubt of that."""
@@ -149,7 +154,9 @@ class _Band:
                 self.edges[side], self.reach = sign * sizes[best], max(self.reach, steps.stop[best])
         is_open = _is_phase_open(self.channel, steps) | (curve.width > _FEW_TURNS)
         if self.is_set_by_limit and not self.is_rational:  # many crossovers come close to it
-            is_open |= curve.may_cross & (most - least > SAME_MARGIN / 2)
+            (limit,) = self.limit.log.real
+            is_beside = (least < limit + SAME_MARGIN) & (limit - SAME_MARGIN < most)
+            is_open |= curve.may_cross & is_beside & (most - least > SAME_MARGIN / 2)
         return self.meets(least, most) & is_open
 
 

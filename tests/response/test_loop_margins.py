@@ -227,3 +227,25 @@ def test_a_long_chain_of_fast_lags():
 def test_values_that_lower_a_degree(a, kd):
     found = tds.loop_margins(tds.transfer("(1 + kd s) exp(-s) / (s ((1 - a) s + 1))", a=a, kd=kd))
     assert found.certified and found.gain_margin == pytest.approx(PI / 2)
+
+
+@pytest.mark.slow
+def test_three_integrators_in_companion_form():
+    above, below = 30 * np.poly([-1, -2]), np.polymul([1, 40, 400, 0, 0, 0], [0.01, 1])
+    loop = control.tf(above, below)
+    found = tds.loop_margins(tds.transfer(control.ss(loop)) * "40 exp(-0.01 s)")
+    assert_matches_grid(found, lambda s: 40 * np.exp(-0.01 * s) * loop(s), 300)
+
+
+def test_a_faint_limit_at_high_frequency_sets_no_margin():
+    found = tds.loop_margins("1e-4 (s + 100) (s + 400) (s + 1)^2 exp(-0.02 s) / (s^2 (s + 7)^2)")
+    assert_matches_grid(
+        found,
+        lambda s: (
+            1e-4
+            * np.polyval(np.poly([-100, -400, -1, -1]), s)
+            / (s * s + 7 * s) ** 2
+            * np.exp(-0.02 * s)
+        ),
+        2000,
+    )
