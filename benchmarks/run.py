@@ -20,6 +20,7 @@ TOPICS = (
     "scale",
     "roots",
     "matrix",
+    "descriptor",
     "margins",
     "networks",
     "methods",

@@ -15,7 +15,15 @@ from tdsjax.model.algebra.program import in_order
 from tdsjax.model.enclosure import enclose, enclose_slope, is_enclosed
 from tdsjax.model.forms import Array, Form
 from tdsjax.model.layouts import Expand
-from tdsjax.model.system import System, expansion_over, form_of, input_position, structure_of
+from tdsjax.model.structure import well_conditioned
+from tdsjax.model.system import (
+    System,
+    expansion_over,
+    form_of,
+    input_position,
+    structure_of,
+    with_structure,
+)
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.spectrum.evaluators.cells import Cell, is_ball
 from tdsjax.spectrum.evaluators.registry import kind_of
@@ -110,6 +118,7 @@ def family_of(
     Steps towards a crossing should keep a matrix, whose determinant would merge multiple roots.
     """
     expand = expand or expansion_over(system, names, keeps_matrix=keeps_matrix)
+    system = with_structure(system, well_conditioned(structure_of(system)[0], expand))
     structure, inputs = structure_of(system)
     layout, positions = structure.layout(expand), [input_position(system, n) for n in names]
     if layout is None:

@@ -13,6 +13,7 @@ from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.delays import Delay, delay_of
 from tdsjax.model.algebra.expression import Node
+from tdsjax.model.algebra.first_order import RANK_TOLERANCE
 from tdsjax.model.algebra.null_space import is_singular_everywhere, without_noise
 from tdsjax.model.algebra.program import Program
 from tdsjax.model.algebra.rounded import Rounded
@@ -23,7 +24,7 @@ from tdsjax.model.definition import Definition
 from tdsjax.model.diagrams.leaves import defined, leaf_of
 from tdsjax.model.diagrams.transfer import of_leaf, transfer
 from tdsjax.model.system import System, by_known_name
-from tdsjax.numerics.errors import TdsError, require_float64
+from tdsjax.numerics.errors import TdsError, require_float64, warn_uncertified
 
 SINGULAR_PENCIL = (
     "The pencil is singular: det(s E - sum A exp(-s tau)) is zero for every s, so the equations "
@@ -34,6 +35,10 @@ HIGHER_INDEX = (
     "The descriptor system has a higher index than one: without their delayed terms, the "
     "algebraic equations cannot be solved for the algebraic unknowns. Reduce the index, for "
     "example by differentiating a constraint on the states."
+)
+TRACED_RANK = (
+    "E is singular and traced, so its rank is not known and results are NaN. Give it as a NumPy "
+    "array, or as nested lists in which only the entries that vary are traced."
 )
 
 
@@ -71,6 +76,7 @@ def descriptor(
     (0.5+0j)
     """
     require_float64()
+    E = _regular_or_nan(E) if isinstance(E, jax.core.Tracer) else E
     state = _sum_of(matrices, delays, "matrices", "delays")
     given = {"B": (B, B_delays), "C": (C, C_delays), "D": (D, D_delays)}
     ports = {name: _port(name, *pair) for name, pair in given.items()}
@@ -82,7 +88,18 @@ def descriptor(
         raise TdsError(f"A transfer needs both B and C. Give both, or none of B, C and D.{hint}")
     definition, order = _block(E, state, *ports.values())
     values = by_known_name(params, definition.names)
+    delay_list(list(values.values()), "delays")
     return transfer(of_leaf(leaf_of(definition, values, order), values))
+
+
+def _regular_or_nan(E: Any) -> jax.Array:
+    """The rank of E shapes the compiled code, and a traced array does not show it."""
+    square = jnp.atleast_2d(jax.lax.stop_gradient(E)) * 1.0
+    if square.shape != (len(square),) * 2:
+        return E
+    is_regular = abs(jnp.linalg.inv(square).T * square).sum() * RANK_TOLERANCE < 1
+    jax.debug.callback(lambda ok: None if ok else warn_uncertified(TRACED_RANK), is_regular)
+    return E * jnp.where(is_regular, 1.0, jnp.nan)
 
 
 def _sum_of(matrices: Any, delays: Any, name: str, delays_name: str) -> _Sum:

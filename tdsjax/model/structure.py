@@ -5,7 +5,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.first_order import rank_of
 from tdsjax.model.algebra.layout import AbstractLayout, Layout
 from tdsjax.model.algebra.program import Program
-from tdsjax.model.algebra.rewriting import layout_of
+from tdsjax.model.algebra.rewriting import in_better_coordinates, layout_of
 from tdsjax.model.algebra.terms import Key, Terms
 from tdsjax.model.factoring.arrays import Fractions
 from tdsjax.model.forms import Analytic, Form
@@ -169,6 +169,14 @@ class Structure:
         coefs, delays, kernels = form.numbers
         check_values(coefs, delays, kernels, layout.is_shifted, self.nan_advice)
         return form
+
+
+@lru_cache(maxsize=8)
+def well_conditioned(structure: Structure, expand: Expand) -> Structure:
+    """The same roots, in coordinates that suit bounds which go entry by entry."""
+    layout = structure.layout(expand)
+    better = in_better_coordinates(layout) if isinstance(layout, Layout) else None
+    return structure.with_layout(better) if better else structure
 
 
 def _with_numbers(terms: Terms, inputs: Sequence[Any]) -> Terms:

@@ -54,10 +54,11 @@ def linear_problem(system: System, history: Any, forcing: Any) -> Problem:
     )
     check_solvable(form, "tds.simulate")
     shape = jax.eval_shape(lambda: system(0j)).shape[:1]
-    if form.coefs.shape[2:3] != shape:
+    # A matrix with rounding was rewritten, so its unknowns are no longer those of the history.
+    if form.coefs.shape[2:3] != shape or (shape and form.rounding is not None):
         raise TdsError(
-            "tds.simulate needs every equation of a matrix system to have the same order. "
-            "Write it in first-order form, with tds.state_space."
+            "tds.simulate needs every equation of a matrix system to have the same order, and "
+            "none to be algebraic. Write it in first-order form, with tds.state_space."
         )
     size, degree = math.prod(shape), form.coefs.shape[1] - 1
     xp = form.coefs.__array_namespace__()

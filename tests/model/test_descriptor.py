@@ -1,11 +1,13 @@
 """Descriptor systems against closed forms, the literature, and their own resolvents."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from collocation import collocation_roots
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import lambertw
@@ -115,6 +117,78 @@ def test_rounding_in_place_of_the_zeros_of_e_is_no_mass():
     assert tds.spectral_abscissa(plant) == pytest.approx(ABSCISSA, abs=1e-10)
 
 
+def test_a_loop_through_an_algebraic_path_can_be_ill_posed():
+    E, matrices = random_model(np.random.default_rng(0), 5, 2)
+    ones = np.ones(7)
+    direct = -ones[5:] @ np.linalg.solve(matrices[0, 5:, 5:], ones[5:])
+    with pytest.raises(tds.TdsError, match="ill posed"):
+        tds.descriptor(E, matrices, [0, 1.0], ones, ones).feedback(1 / direct, sign=1)
+
+
+def test_a_traced_e_that_is_singular_says_so():
+    def value(E):
+        return tds.descriptor(E, [-np.eye(2)], [0])(1.0)
+
+    np.testing.assert_allclose(jax.jit(value)(np.diag([1, 1e-20])), np.diag([2, 1]))
+    with pytest.warns(tds.UncertifiedWarning, match="singular and traced"):
+        assert np.isnan(jax.jit(value)(np.ones((2, 2)))).all()
+
+
+def test_a_simulation_is_not_run_in_rewritten_unknowns():
+    first, second = np.diag([0, 0, 1, 0, 0]), np.diag([1, 1, 0, 0, 0])  # five states in all
+    plant = tds.system(lambda s: s**2 * second + s * first + np.eye(5) + 0.1)
+    with pytest.raises(tds.TdsError, match="algebraic"):
+        tds.simulate(plant, np.ones(5), np.linspace(0, 1, 3))
+
+
+def skewed(random, size, decades):
+    left, right = np.linalg.qr(random.normal(size=(2, size, size)))[0]
+    return left * np.logspace(0, -decades, size) @ right
+
+
+def rightmost(E, matrices, tau, states):
+    """By collocation. Times s + 50, the algebraic rows are neutral, with more roots at -50."""
+    coefs = np.stack([-matrices, [E, 0 * E]], axis=1)
+    coefs[:, :, states:] = np.stack([50 * coefs[:, 0, states:], coefs[:, 0, states:]], axis=1)
+    return collocation_roots(coefs, [0, tau], 30)[0].real
+
+
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(randoms, st.sampled_from([0, 2, 3, 4]))
+def test_an_abscissa_is_right_or_warns_however_poor_the_coordinates(random, decades):
+    E, matrices = random_model(random, 5, 1)
+    matrices[1, :5] *= 10
+    left, right = coordinates(random, 6, 8)
+    left, right = left @ skewed(random, 6, decades), skewed(random, 6, decades) @ right
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        found = tds.spectral_abscissa(
+            tds.descriptor(left @ E @ right, left @ matrices @ right, [0, 1.0])
+        )
+    assert (doubts and decades > 2) or found == pytest.approx(
+        rightmost(E, matrices, 1, 5), abs=1e-6
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algebraic", [0, 2])
+def test_a_margin_and_a_chart_in_poor_coordinates(algebraic):
+    random, states = np.random.default_rng(0), 6 - algebraic
+    E, matrices = random_model(random, states, algebraic)
+    matrices[1] -= 3 * E
+    left, right = coordinates(random, 6)
+    left, right = left @ skewed(random, 6, 2), skewed(random, 6, 2) @ right
+    mass, now, late = left @ np.stack([E, *matrices]) @ right
+    margin = float(tds.delay_margin(tds.descriptor(mass, [now, late], [0, "tau"]), "tau"))
+    assert rightmost(E, matrices, margin, states) == pytest.approx(0, abs=1e-7)
+    assert rightmost(E, matrices, 0.9 * margin, states) < 0
+
+    plant = tds.system(lambda s, k, tau: s * mass - now - k * late * jnp.exp(-s * tau))
+    chart = tds.chart(plant, {"k": np.linspace(0.5, 1, 20), "tau": np.linspace(0.5, 2, 20)})
+    assert chart.certified.all()
+    assert chart.abscissa[-1, -1] == pytest.approx(rightmost(E, matrices, 2, states), abs=1e-7)
+
+
 def test_pickles():
     E, matrices = loop()
     for ports in ([], [np.ones(7)] * 2):
@@ -135,6 +209,10 @@ def test_pickles():
         ({"B": [1, 0], "C": [1, 0], "D": [1, 2]}, "D has the shape"),
         ({"B": np.ones((2, 2, 1)), "C": [1, 0]}, "B_delays"),
         ({"B": [[1, 0]], "C": [1, 0], "B_delays": [-1]}, "negative delay"),
+        (
+            {"delays": ["tau"], "B": [1, 0], "C": [1, 0], "tau": -1, "E": np.eye(2)},
+            "negative delay",
+        ),
         ({"B": [1, 0], "C": [1, 0], "k": 1.0}, "k"),
     ],
 )

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+import numpy as np
+
+from tdsjax.model.algebra.coordinates import conditioned
 from tdsjax.model.algebra.delays import Delay
 from tdsjax.model.algebra.determinant import MAX_SIZE, determinant
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
@@ -14,6 +17,7 @@ from tdsjax.model.algebra.terms import Terms
 from tdsjax.numerics.errors import TdsError
 
 _MAX_EXPANDED_ROWS = 48
+_DENSE = 0.5  # the share of entries that are not zero
 
 
 def layout_of(terms: Terms, *, expand: bool, idle: Sequence[Delay] = ()) -> Layout | None:
@@ -47,11 +51,29 @@ def _expanded(matrix: Terms, most_rows: int | None) -> Layout:
 
 def _reduced(matrix: Terms, expand: bool) -> Layout:
     reduced, states = semi_explicit(Rounded.of(matrix))
-    if not reduced.shape[0] or not isinstance(terms := reduced.terms(), Terms):
+    algebraic = reduced.shape[0] - states if states else 0
+    if not reduced.shape[0] or not isinstance(
+        terms := conditioned(reduced, algebraic).terms(), Terms
+    ):
         raise NotQuasiPolynomial
     with suppress(NotQuasiPolynomial):
         if expand:
             return _expanded(terms, _MAX_EXPANDED_ROWS)
-    layout = Layout(terms, algebraic=terms.shape[0] - states if states else 0)
+    layout = Layout(terms, algebraic=algebraic)
     layout.written = matrix
     return layout
+
+
+def in_better_coordinates(layout: Layout) -> Layout | None:
+    """That of a dense matrix in poor coordinates. A sparse one is in its natural ones."""
+    filled = np.any([coef.support for coef in layout.terms.coefs.values()], axis=0).mean()
+    if not layout.shape or layout.is_partial or filled <= _DENSE:
+        return None
+    matrix = Rounded.of(layout.terms)
+    if (better := conditioned(matrix, layout.algebraic)) is matrix:
+        return None
+    terms = better.terms()
+    assert isinstance(terms, Terms)
+    result = Layout(terms, algebraic=layout.algebraic)
+    result.written = layout.written
+    return result

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra import terms as tm
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
 from tdsjax.model.algebra.first_order import rank_of
@@ -156,15 +157,30 @@ class _Onsets:
             own = self._of_terms(value, kept)
         if not leaf.order:
             return own
-        coefs, n = tm.coefs_of(ar.lowered(value)), leaf.order
-        if tm.Key(1) not in coefs or rank_of(slope := self._number(coefs[tm.Key(1)])) != n:
+        whole = ar.lowered(value)
+        coefs, n = tm.coefs_of(whole), leaf.order
+        slope = self._number(coefs.get(tm.Key(1), ex.zeros(whole.shape)))
+        algebraic = np.flatnonzero(~slope.any(axis=0)[:n])
+        if rank_of(slope) != n - len(algebraic):
             return own + _UNKNOWN
+        own = own + _onsets(self._through(whole, algebraic)[kept])
         if coefs.keys() != {tm.Key(), tm.Key(1)} or not np.array_equal(slope[:n, :n], np.eye(n)):
             return own + Onset(0.0, -1, math.nan)  # the delays of states are not followed
         fixed = self._number(coefs[tm.Key()])
         B, C = fixed[:n, kept[1][0]], fixed[kept[0][:, 0], :n]
         first = np.where(np.abs(C @ B) > _CANCELLED * (np.abs(C) @ np.abs(B)), C @ B, 0)
         return own + _onsets(first, 0.0, -1) + Onset(0.0, -2, math.nan)
+
+    def _through(self, bordered: tm.Value, algebraic: np.ndarray) -> np.ndarray:
+        """The undelayed gain C W^-1 B through these unknowns; NaN if they are not determined."""
+        now = np.zeros(bordered.shape)
+        for key, coef in tm.coefs_of(bordered).items() if algebraic.size else ():
+            if not key.power and self._number(key.delay.node()) == 0:
+                now = now + self._number(coef)
+        try:
+            return now[:, algebraic] @ np.linalg.solve(now[algebraic][:, algebraic], now[algebraic])
+        except np.linalg.LinAlgError:
+            return np.full(now.shape, math.nan)
 
     def _of_terms(self, value: tm.Value, kept: Any = ()) -> Any:
         def term(key: tm.Key, coef: Node) -> Any:

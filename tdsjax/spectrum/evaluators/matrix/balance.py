@@ -13,6 +13,8 @@ from tdsjax.model.forms import Array, QuasiPolynomial, lead_of
 from tdsjax.numerics.elementary import TINY
 from tdsjax.numerics.pairs import choose
 
+_OF_ERRORS = 1e12  # an error counts as an entry this much larger, which limits its growth
+
 
 class _Descent(NamedTuple):
     rounds: Any
@@ -58,32 +60,31 @@ def balanced(form: QuasiPolynomial) -> tuple[QuasiPolynomial, jax.Array]:
     is_algebraic = np.arange(size) >= size - form.algebraic
     is_lead = np.zeros((*coefs.shape[:2], 1, size), bool)
     is_lead[0, -1, :, ~is_algebraic] = is_lead[0, 0, :, is_algebraic] = True
-
-    def made_monic() -> tuple[Any, jax.Array]:
-        leads = (lead_of(x[0], form.algebraic) for x in (coefs, errors))
-        widened = monic_errors(coefs, errors, *leads)
-        is_near = is_monic & jnp.isfinite(widened).all()
-        monic = jnp.where(is_lead, identity, coefs), jnp.where(is_lead, 0, widened)
-        return choose(is_near, monic, (coefs, errors)), is_near
-
     lead = lead_of(coefs[0], form.algebraic)
     rows = jnp.abs(lead).sum(axis=1)
     inverse = jnp.linalg.inv(lead / rows[:, None]) / rows
     is_monic = jnp.isfinite(inverse).all()
-    coefs, errors = changed(is_monic & (lead != identity).any(), inverse, identity)
-    if form.algebraic:  # the scaling may magnify without limit what is left of the lead's coupling
-        (coefs, errors), is_monic = made_monic()
+    right = identity
+    if form.algebraic:  # measuring y from its undelayed value clears R, and shortens the radius
+        right -= (inverse @ coefs[0, 0]) * np.outer(is_algebraic, ~is_algebraic)
+    is_needed = (lead != identity).any() | (right != identity).any()
+    coefs, errors = changed(is_monic & is_needed, inverse, right)
 
     # An algebraic row is weighted as if it were multiplied by s.
     longest = jnp.max(form.delays)
     powers = np.arange(coefs.shape[1])[:, None, None] + is_algebraic[:, None]
     weights = jnp.where(is_lead, 0, jnp.where(longest > 0, longest, 1.0) ** -powers)
-    logs = _diagonal_scaling(jnp.abs(coefs * weights).max(axis=(0, 1)))
-    coefs, errors = rescaled(coefs, errors, logs)
+    sizes = jnp.abs(coefs) * weights
+    if form.algebraic:  # the inverse has cancelled couplings, whose errors must not be magnified
+        sizes += _OF_ERRORS * errors * jnp.where(is_lead, 1, weights)
+    coefs, errors = rescaled(coefs, errors, _diagonal_scaling(sizes.max(axis=(0, 1))))
     left, right = _nearer_normal(coefs * weights, is_algebraic[:, None] == is_algebraic)
     coefs, errors = changed((left != identity).any(), left, right)
 
-    (coefs, errors), is_monic = made_monic()
+    widened = monic_errors(coefs, errors, *(lead_of(x[0], form.algebraic) for x in (coefs, errors)))
+    is_monic &= jnp.isfinite(widened).all()
+    monic = jnp.where(is_lead, identity, coefs), jnp.where(is_lead, 0, widened)
+    coefs, errors = choose(is_monic, monic, (coefs, errors))
     return replace(form, coefs=coefs, rounding=errors), is_monic
 
 

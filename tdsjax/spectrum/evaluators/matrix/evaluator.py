@@ -13,6 +13,7 @@ from tdsjax.bounds.matrices import (
     accretive_angle,
     range_extent,
     range_radius,
+    row_errors,
     spectral_norms,
 )
 from tdsjax.bounds.sums import BEYOND, cauchy_radius, root_count
@@ -45,6 +46,7 @@ from tdsjax.spectrum.neutral.strong import leading_angle, leading_margin
 
 _AT_ROOT = 0.4 * MOST_NOISE  # less than blocks a march, so that a point that does is a root
 _BESIDE_POLE = 1e-3  # of its place: there D can be lost in rounding without being singular
+_MOST_INHERITED = 1e3  # times the error of an evaluation, in the test for a root
 _MAX_TURN_SAMPLES = 20_000
 
 
@@ -160,9 +162,12 @@ class MatrixEvaluator(RowEvaluator):
 
     def polish(self, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Successive linear problems (Ruhe 1973), accepted by the backward error."""
+        # A wide bound on inherited errors would accept a point far from any root.
+        own = row_errors(self.blocks.matrices, 0.0, has_kernels(self.form)[self.blocks.rows])
+        blocks = self.blocks._replace(errors=jnp.minimum(self.blocks.errors, _MOST_INHERITED * own))
 
         def advance(s: jax.Array, notes: _Polishing, _: jax.Array) -> Iterate:
-            inverse, slope = self.blocks.invert(s), self.blocks.at(s)[1]
+            inverse, slope = blocks.invert(s), blocks.at(s)[1]
             step, vector, _ = nearest_root_step(inverse.matrix @ slope, notes.vector, 6)
             is_root = inverse.noise > _AT_ROOT
             # Within the blur of a multiple root the step is noise.
