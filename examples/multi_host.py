@@ -5,7 +5,12 @@ Start it once for each process. Process 0 runs at the coordinator's address:
     python multi_host.py --coordinator node0:8476 --processes 2 --rank 0
     python multi_host.py --coordinator node0:8476 --processes 2 --rank 1
 
-Under Slurm or Open MPI, JAX finds those three values itself:
+A process takes all the GPUs of its host, so processes that share a host each name their own:
+
+    python multi_host.py --coordinator node0:8476 --processes 2 --rank 0 --devices 0 1
+    python multi_host.py --coordinator node0:8476 --processes 2 --rank 1 --devices 2 3
+
+Under Slurm or Open MPI, JAX finds these values itself, and gives each process one GPU:
 
     srun python multi_host.py --store /shared/sweep.zarr
 """
@@ -23,6 +28,7 @@ parser = argparse.ArgumentParser(
 parser.add_argument("--coordinator", help="HOST:PORT, on which process 0 listens")
 parser.add_argument("--processes", type=int, help="the number of processes")
 parser.add_argument("--rank", type=int, help="the number of this process, from 0")
+parser.add_argument("--devices", type=int, nargs="+", help="the GPUs of this host to use, from 0")
 parser.add_argument("--nodes", type=int, default=4000, help="nodes along each axis")
 parser.add_argument("--store", help="a Zarr store on a file system that every process sees")
 parser.add_argument("--save", default="chart.npz", help="the result, if there is no store")
@@ -33,6 +39,7 @@ jax.distributed.initialize(
     options.coordinator,
     options.processes,
     options.rank,
+    local_device_ids=options.devices,
     cluster_detection_method="deactivate" if options.coordinator else None,
 )
 

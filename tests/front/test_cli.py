@@ -5,7 +5,9 @@ import os
 import shlex
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,6 +18,7 @@ from scipy.special import lambertw
 
 import tdsjax as tds
 from tdsjax.front import cli
+from tdsjax.front.cli import cache
 from tdsjax.front.cli.parser import parse_arguments
 from tdsjax.front.cli.report import count_value, strict_json
 from tdsjax.front.cli.values import grid_from
@@ -203,7 +206,7 @@ def test_the_cache_heals_and_is_harmless_if_unusable(tmp_path):
         return done.returncode, done.stdout
 
     assert check(tmp_path) == (0, b"2\n")
-    (entry,) = (tmp_path / "tdsjax").glob("*-cache")
+    (entry,) = (tmp_path / "tdsjax").glob(f"*{tds.__version__}*/*-cache")
     entry.write_bytes(entry.read_bytes()[:9])
     assert check(tmp_path) == (0, b"2\n") and entry.stat().st_size > 9
 
@@ -211,6 +214,38 @@ def test_the_cache_heals_and_is_harmless_if_unusable(tmp_path):
     os.close(reader)
     assert check(entry, stdout=writer) == (141, None)
     os.close(writer)
+
+
+@pytest.mark.parametrize(("mode", "is_used"), [(0o755, True), (0o775, False), (0o757, False)])
+def test_a_cache_that_others_could_write_to_is_not_used(mode, is_used, tmp_path, monkeypatch):
+    (tmp_path / "tdsjax").mkdir()
+    (tmp_path / "tdsjax").chmod(mode)
+    settings = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
+    config = SimpleNamespace(values=settings, update=settings.__setitem__)
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    cache.enable_cache()
+    assert bool(cache.cache_folder()) == is_used
+    assert (tmp_path / "tdsjax").stat().st_mode & 0o777 == (0o700 if is_used else mode)
+
+
+def test_the_cache_keeps_the_kernels_that_were_used_last(tmp_path):
+    (tmp_path / "old").mkdir()
+    for used, name in enumerate(["notes", "old/a-cache", "b-cache", "old/c-cache", "d-cache"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (used, 0))
+    cache.prune(tmp_path, 25)
+    assert {x.name for x in tmp_path.rglob("*")} == {"notes", "old", "c-cache", "d-cache"}
+
+
+@pytest.mark.parametrize(("plugin", "is_stale"), [("0.7.2", True), ("0.10.2", False)])
+def test_the_doctor_names_a_plugin_that_an_upgrade_left_behind(plugin, is_stale, monkeypatch):
+    doctor = import_module("tdsjax.front.cli.doctor")
+    versions = {"jaxlib": "0.10.2", "jax-cuda12-plugin": plugin}
+    monkeypatch.setattr(doctor, "version_of", versions.get)
+    monkeypatch.setattr(doctor.shutil, "which", lambda _: "nvidia-smi")
+    advice = doctor.unused_gpu()
+    assert "GPU" in advice and ('"jax[cuda12]==0.10.2"' in advice) == is_stale
 
 
 def test_bode_prints_or_draws(run):

@@ -6,7 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import jax
+import jaxlib
 
+import tdsjax
+
+MOST_BYTES = 2**28
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
 
 
@@ -17,10 +21,36 @@ def enable_cache() -> None:
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] is None and settings["jax_enable_compilation_cache"]:
         with suppress(OSError, RuntimeError):  # no home, or one that cannot be written
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tdsjax"
-            # What is in a cache gets executed, so nobody else may write to it.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+            home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tdsjax"
+            folder = home / f"tdsjax-{tdsjax.__version__}-jaxlib-{jaxlib.__version__}"
+            if _is_made_private(home) and _is_made_private(folder):
+                prune(home, MOST_BYTES)
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def _is_made_private(folder: Path) -> bool:
+    """What is in a cache gets executed, so one that others could have written to is not used."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not hasattr(os, "getuid"):  # Windows, where the user's folder is private
+        return True
+    status = folder.stat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o022:
+        return False
+    folder.chmod(0o700)
+    return True
+
+
+def prune(home: Path, most_bytes: int) -> None:
+    """Delete the kernels of any version that have gone unused longest, until the rest fit."""
+    entries = []
+    for entry in home.rglob("*-cache"):
+        with suppress(OSError):  # another process may be pruning too
+            status = entry.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry))
+    for _, size, entry in sorted(entries, reverse=True):
+        if (most_bytes := most_bytes - size) < 0:
+            with suppress(OSError):
+                entry.unlink()
 
 
 def cache_folder() -> str | None:

@@ -19,10 +19,7 @@ from tdsjax.numerics.progress import progress_bar
 _PACKAGES = ("tdsjax", "jax", "jaxlib", "numpy", "scipy", "diffrax", "optax", "matplotlib", "zarr")
 _PLANT = "s + a + b exp(-s tau)"
 _TOLERANCE = 1e-9
-_NO_CUDA = (
-    "nvidia-smi is installed, but JAX uses only the CPU. Install tdsjax with its cuda12 or cuda13 "
-    "extra, and check JAX_PLATFORMS and CUDA_VISIBLE_DEVICES."
-)
+_CUDA_EXTRAS = ("cuda12", "cuda13")
 
 
 def _exact_abscissa(a: Any, b: Any, tau: Any) -> np.ndarray:
@@ -74,8 +71,8 @@ def doctor() -> Report:
     except (RuntimeError, AssertionError) as error:
         devices, backend = [], None
         advice = [f"JAX cannot start a backend; JAX_PLATFORMS=cpu selects the CPU. {error}"]
-    if backend == "cpu" and shutil.which("nvidia-smi"):
-        advice.append(_NO_CUDA)
+    if backend == "cpu" and (cause := unused_gpu()):
+        advice.append(cause)
     checks = []
     if devices:
         with progress_bar(len(_CHECKS), "self-check") as advance:
@@ -101,6 +98,23 @@ def doctor() -> Report:
     ]
     data = {"versions": versions, **facts, "checks": checks, "advice": advice, "passed": passed}
     return Report("\n\n".join(filter(None, parts)), data, status=int(not passed))
+
+
+def unused_gpu() -> str:
+    """For a JAX that uses the CPU: why, if the machine has NVIDIA's driver."""
+    if not shutil.which("nvidia-smi"):
+        return ""
+    fact, own = "nvidia-smi is installed, but JAX uses no GPU.", version_of("jaxlib")
+    plugins = {x: found for x in _CUDA_EXTRAS if (found := version_of(f"jax-{x}-plugin"))}
+    if not plugins:
+        return f"{fact} Install tdsjax with its cuda12 or cuda13 extra."
+    for extra, version in plugins.items():
+        if version != own:
+            return (
+                f"{fact} Its CUDA plugin is for jaxlib {version}, and this is {own}. "
+                f'Run: pip install "jax[{extra}]=={own}"'
+            )
+    return f"{fact} Check JAX_PLATFORMS, CUDA_VISIBLE_DEVICES and the driver's version."
 
 
 def version_of(package: str) -> str | None:
