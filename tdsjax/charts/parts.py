@@ -16,6 +16,9 @@ from tdsjax.model.structure import Structure
 from tdsjax.model.system import System, input_position, structure_of, switched_off, with_structure
 from tdsjax.numerics.errors import INFINITE, UNDECIDED
 
+# Even node by node, many short factors are quicker apart: each takes only its own steps.
+_FEWEST_NODES, _MANY_FACTORS = 64, 8
+
 Solver = Callable[[System, Axes], Fields]
 
 
@@ -42,7 +45,8 @@ def by_factors(solve: Solver, system: System, axes: Axes) -> Fields:
     """
     system, shape = at_corner(system, axes), tuple(map(len, axes.values()))
     positions = {name: input_position(system, name) for name in axes}
-    if math.prod(shape) < FEWEST_TILED or not _stays_a_product(system, axes):
+    is_large = math.prod(shape) >= FEWEST_TILED and _stays_a_product(system, axes)
+    if not (is_large or has_many_factors(system, axes)):
         return solve(system, axes)
 
     def with_axes(structure: Structure) -> tuple[System, Axes]:
@@ -64,6 +68,15 @@ def by_factors(solve: Solver, system: System, axes: Axes) -> Fields:
         return solve(other, axes)
     fields = reduce(_joined, (_repeated(solve(*part), power) for part, power in parts))
     return {name: np.array(np.broadcast_to(array, shape)) for name, array in fields.items()}
+
+
+def has_many_factors(system: System, axes: Axes) -> bool:
+    """Whether a node costs as much as many short functions, and not as one long one."""
+    corner = switched_off(at_corner(system, axes), axes)
+    if math.prod(map(len, axes.values())) < _FEWEST_NODES or not _stays_a_product(corner, axes):
+        return False
+    varied = frozenset(input_position(corner, name) for name in axes)
+    return len(_parts(structure_of(corner)[0], varied)) >= _MANY_FACTORS
 
 
 def _stays_a_product(system: System, axes: Axes) -> bool:

@@ -14,7 +14,7 @@ from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_f
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
 from tdsjax.charts.norms import norm_fields
-from tdsjax.charts.parts import by_factors, by_zero_gains
+from tdsjax.charts.parts import by_factors, by_zero_gains, has_many_factors
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
 from tdsjax.charts.store import identify, sweep_to_store
@@ -87,7 +87,8 @@ def chart(
         # Transfers that differ may have one characteristic function.
         settings["transfer"] = read(transfer).response.digest.hex()
     sample = Nodes(system, corner)
-    is_tiled = sample.tile_tables and method == "ccr" and not transfer
+    is_tiled = method == "ccr" and not transfer
+    is_tiled = is_tiled and bool(sample.tile_tables or has_many_factors(system, nodes))
     cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
     blocks = tiling(shape, _block_shape(shape, max(int(BLOCK_NODES / cost), 16)))
 

@@ -1,5 +1,6 @@
 """Every stable range of one parameter, with the crossings that bound them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class Crossing(NamedTuple):
 
     ``direction`` is +1 if it moves to the right as the parameter grows, -1 if to the left, and 0 if
     it only touches the axis. The frequency is inf for a neutral chain, or where the degree drops.
+    A repeated factor is listed once.
     """
 
     value: float
@@ -127,6 +129,9 @@ def stability_intervals(
         point = system.at(**{name: after + _PROBES[1] * (before - after)})
         return jax.device_get(count_right_of(prepared(form_of(point)), sigma))
 
+    def repeats(cluster: Cluster) -> int:
+        return int(_repeats(family, np.array([cluster.value]), 1j * cluster.frequency))
+
     events = _events(clusters)
     edges = [low, *(min(max(event.value, low), high) for event in events), high]
     clear = list(
@@ -147,7 +152,10 @@ def stability_intervals(
                 where, cause = f"({piece[0]:.8g}, {piece[1]:.8g})", Status(int(count.status))
                 doubts.append(f"the count failed for {name} in {where}. {cause.message}")
     for event, value, (first, second) in zip(events, edges[1:], pairwise(found), strict=False):
-        members, agrees = _reconciled(event, int(first.number), int(second.number), form.is_real)
+        numbers = int(first.number), int(second.number)
+        members, agrees = _reconciled(event, *numbers, form.is_real, lambda _: 1)
+        if not agrees:  # only then, since it compiles
+            members, agrees = _reconciled(event, *numbers, form.is_real, repeats)
         crossings += [Crossing(value, float(c.frequency), c.direction) for c in members]
         if not agrees:
             doubts.append(f"the crossings at {name} = {value:.8g} do not explain the counts")
@@ -178,13 +186,15 @@ def _events(clusters: list[Cluster]) -> list[_Event]:
 
 
 def _reconciled(
-    event: _Event, before: int, after: int, is_real: bool
+    event: _Event, before: int, after: int, is_real: bool, repeats: Callable[[Cluster], int]
 ) -> tuple[list[Cluster], bool]:
     """Take the direction of a degenerate crossing from the counts; check those of the others."""
     if UNDECIDED in (before, after):
         return event.clusters, True
     simple = [cluster for cluster in event.clusters if cluster.is_simple]
-    explained = sum(c.direction * (2 if is_real and c.frequency else 1) for c in simple)
+    explained = sum(
+        c.direction * repeats(c) * (2 if is_real and c.frequency else 1) for c in simple
+    )
     rest = after - before - explained * (INFINITE not in (before, after))
     others = [cluster for cluster in event.clusters if not cluster.is_simple]
     if len(others) == 1:
@@ -195,6 +205,12 @@ def _reconciled(
 @quick_jit
 def _rate(form: Form) -> jax.Array:
     return natural_rate(evaluator_of(form), jnp.zeros(()))
+
+
+@quick_jit
+def _repeats(family: Family, point: np.ndarray, s: complex) -> jax.Array:
+    form = family.form(point)
+    return kind_of(form).repeats(form, jnp.asarray(s))
 
 
 @quick_jit

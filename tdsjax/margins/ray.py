@@ -30,6 +30,10 @@ HORIZON = 1e18
 _FAR_ENOUGH = 1e12  # the same, but uncertified, where the bounds give out earlier
 _RESOLUTION = 1e-11  # of the distance; the last step is then placed by Newton's method
 _MARCHES = 256  # lanes in a group: the most whose temporaries stay in a core's cache
+_LEAST_STATES = 16  # for these a period is so dear that a near crossing is sought first
+_NEAR_PHASE = (
+    12.0  # of a delay at the root radius, which is a few times the frequency of a crossing
+)
 _WALKS = 16  # few lanes need one, and it is long
 
 
@@ -166,23 +170,33 @@ def _by_steps(ray: Ray, limit: jax.Array, is_wanted: jax.Array) -> Walked:
         cast(AffineFamily, family).change(ray.direction)
     ):
         # Where only delays change, their phases are periodic: first try one period, in which
-        # no root on the axis means none on the whole ray. Both walks share one compiled loop.
-        def either(is_open: jax.Array, by_phase: jax.Array) -> tuple[jax.Array, Walked]:
+        # no root on the axis means none on the whole ray. All walks share one compiled loop.
+        def stage(last: Walked, setting: tuple[jax.Array, ...]) -> tuple[Walked, None]:
+            by_phase, end = setting
+
             def turned(*ends: jax.Array) -> tuple[Any, CellRadius]:
                 cell, radius = piece(*(jnp.where(by_phase, 0.0, x) for x in ends))
                 return periods.turned(cell, *(jnp.where(by_phase, x, 0.0) for x in ends)), radius
 
+            is_open, is_last = last.status == Status.RUNNING, ~by_phase & ~(end < length)
             walked = walk(
                 turned,
                 form,
-                jnp.where(by_phase, 2 * jnp.pi, length),
+                end,
                 lambda distance: jnp.where(by_phase, 1e-5, resolution(distance)),
-                is_open & (~by_phase | periods.exist),
+                is_open & (is_last | periods.exist),
             )
-            return is_open & (walked.status != Status.DONE), walked
+            is_final = is_last | (walked.status == jnp.where(by_phase, Status.DONE, Status.ON_ROOT))
+            return choose(is_open & is_final, walked, last), None
 
-        both = lax.scan(either, is_wanted, jnp.array([True, False]))[1]
-        walked = jax.tree.map(lambda x: jnp.where(both.status[0] == Status.DONE, x[0], x[1]), both)
+        stages = [(True, 2 * jnp.pi), (False, length)]
+        if kind.states(form) >= _LEAST_STATES:
+            rate = cast(AffineFamily, family).change(ray.direction).durations.max(initial=0)
+            near = _NEAR_PHASE / (rate * piece(jnp.zeros(()), jnp.zeros(()))[1].height)
+            stages.insert(0, (False, jnp.where(near > 0, jnp.minimum(near, length), length)))
+        status = jnp.where(is_wanted, jnp.zeros((), int) + Status.RUNNING, Status.AT_START)
+        start = Walked(jnp.zeros(()), jnp.zeros(()), status, jnp.array(True))
+        walked = lax.scan(stage, start, tuple(map(jnp.array, zip(*stages, strict=True))))[0]
     else:
         walked = walk(piece, form, length, resolution, is_wanted)
     if form.neutral:

@@ -84,6 +84,9 @@ class Structure:
     as_matrix: Callable[[], "Structure | None"] | None = None
     """For a block diagram: the matrix of its equations, which has the same roots."""
 
+    is_deflated = False
+    """Whether roots were removed, so that the unknowns are no longer the user's."""
+
     def __init__(
         self,
         function: Function,

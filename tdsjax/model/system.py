@@ -279,7 +279,7 @@ def form_of(system: System, *, expand: Expand | None = None) -> Form:
     return structure.form(inputs, expand or structure.choose(inputs))
 
 
-def switched_off(system: System, varied: Container[str] = ()) -> System:
+def switched_off(system: System, varied: Container[str] | None = None) -> System:
     """A quotient without the poles of each term whose gain is zero, as with ki = 0 in kp + ki / s.
 
     The result holds only while the parameters that are not `varied` keep their values, so it must
@@ -291,11 +291,11 @@ def switched_off(system: System, varied: Container[str] = ()) -> System:
     known = {
         position: values[name]
         for position, name in enumerate(model.slots)
-        if name in values and name not in varied and not is_traced(values[name])
+        if name in values and name not in (varied or ()) and not is_traced(values[name])
     }
     zeros = (position for position, value in known.items() if not np.any(value))
     structure = model.structure.switched_off(zeros)
-    return with_structure(system, structure.with_values(known, is_swept=bool(varied)))
+    return with_structure(system, structure.with_values(known, is_swept=varied is not None))
 
 
 def with_structure(system: System, structure: Structure) -> System:

@@ -44,7 +44,10 @@ def _equation(rate: Callable[..., jax.Array], bound: Any, delays: Any, history: 
 
 def linear_problem(system: System, history: Any, forcing: Any) -> Problem:
     """D(d/dt) x = forcing(t), with the state (x, x', ...) up to the highest derivative but one."""
-    if (layouts := structure_of(system)[0].layouts) and layouts.is_quotient:
+    structure = structure_of(system)[0]
+    if structure.is_deflated:
+        raise TdsError("A deflated system no longer has your states. Simulate the original one.")
+    if structure.layouts and structure.layouts.is_quotient:
         raise TdsError(
             "tds.simulate needs a differential equation, and this function has a denominator. "
             "Multiply by it, which says which variable the history and the forcing belong to."

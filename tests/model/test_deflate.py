@@ -209,6 +209,11 @@ SPELLINGS = {
 UNDAMPED = {
     "product": lambda s, tau: (s**2 + 4) * (s + late(s, tau)),
     "multiplied out": lambda s, tau: s**3 + 4 * s + s**2 * late(s, tau) + 4 * late(s, tau),
+    "oscillators by their states": lambda s, tau: (
+        s * np.eye(16)
+        - np.kron([[0, 1], [-4, 0]], UNITS)
+        + np.kron([[0, 0], [0, 1]], LAPLACIAN) * late(s, tau)
+    ),
     "oscillators": lambda s, tau: (s**2 + 4) * UNITS + s * LAPLACIAN * late(s, tau),
     "hidden mode": lambda s, tau: s * UNITS - HIDDEN - REACHED * late(s, tau),
 }
@@ -288,10 +293,18 @@ def test_a_root_is_one_number(root):
 def test_other_refusals():
     with pytest.raises(tds.TdsError, match="only root"):
         tds.deflate("2 s")
+    with pytest.raises(tds.TdsError, match="Simulate the original"):
+        tds.simulate(tds.deflate(six), 1.0, 1.0)
     with pytest.raises(tds.TdsError, match="traced"):
         jax.jit(lambda root: tds.deflate(six, root))(0.0)
     with pytest.raises(tds.TdsError, match="closes over traced arrays"):
         jax.jit(lambda x: tds.deflate(tds.state_space([-x], [1.0])))(SIX)
+
+
+def test_a_repeated_mode_crosses_as_often_as_it_is_there():
+    rest = tds.deflate(tds.state_space([1 - 30 * np.eye(30)], ["tau"]))
+    found = tds.stability_intervals(rest, "tau", (0, 0.1))
+    np.testing.assert_allclose(found.counts, [(0, np.pi / 60, 0), (np.pi / 60, 0.1, 58)])
 
 
 def test_the_command_line_deflates(capsys):
@@ -330,6 +343,17 @@ def test_charts_gradients_and_optima(graph):
     best = tds.optimize(rest, over={"k": (0.05, 2)})
     assert best.value == pytest.approx(abscissa(best.params["k"], margin), abs=1e-7)
     assert best.value <= abscissa(np.linspace(0.05, 2, 999), margin).min() + 1e-7
+
+
+@pytest.mark.slow
+def test_the_margin_of_two_graphs_against_collocation():
+    first, second = (laplacian_of(weights_of("random", 20, seed)) for seed in (0, 1))
+    rest = tds.deflate(tds.state_space([-first, -second], ["tau", 0.02]))
+    margin, zero = float(tds.delay_margin(rest, "tau")), np.zeros((20, 20))
+    coefs = [[zero, np.eye(20)], [first, zero], [second, zero]]
+    for share, unstable in ((0.5, 0), (1 - 1e-6, 0), (1 + 1e-6, 2)):
+        roots = collocation_roots(coefs, [0, share * margin, 0.02], 12)
+        assert (roots.real > 1e-9).sum() == unstable
 
 
 @pytest.mark.slow

@@ -77,8 +77,11 @@ def _refusal(
     description: str, root: complex, structure: Structure, names: list[str], is_closure: bool
 ) -> str:
     where = f" at all values of {', '.join(names)}" if names else ""
-    advice = "Give a root that no parameter moves, to full precision."
-    if isinstance(structure, Deflated):
+    advice = (
+        "Give a root that no parameter moves. It and the coefficients must be right to about 13 "
+        "digits, so make the diagonal of a Laplacian from its row sums in float64."
+    )
+    if structure.is_deflated:
         advice = "If it was removed before, it was there no more often than that."
     elif is_closure:
         advice = (

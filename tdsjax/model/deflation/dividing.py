@@ -15,6 +15,7 @@ from tdsjax.model.algebra.rounded import Label, Part, Rounded
 from tdsjax.model.algebra.terms import Key
 from tdsjax.model.deflation.trials import coefficients, null_vector, pruned, values_at
 from tdsjax.model.forms import Lag, Window
+from tdsjax.numerics.elementary import EPSILON
 
 _MOST_LAGS = 32
 _ROOM = 256  # times the rounding of D v: the data were rounded too, and v was computed
@@ -87,6 +88,7 @@ def _clearing(columns: Rounded, shares: np.ndarray) -> tuple[np.ndarray, np.ndar
     value, error = value / scales, error / scales
     pivots = qr(value.T * shares, mode="r", pivoting=True)[1][:count]
     multiples = np.linalg.lstsq(value[pivots].T, value.T)[0].T
+    multiples = np.where(abs(multiples) > 16 * EPSILON, multiples, 0)
     if (abs(value - multiples @ value[pivots]) > error + abs(multiples) @ error[pivots]).any():
         return None
     combination = np.zeros((size, size), multiples.dtype)

@@ -35,6 +35,8 @@ class NoRoot(Exception):
 class Deflated(Structure):
     """What is left of `whole` without `roots`. It is only sampled if `remainder` is None."""
 
+    is_deflated = True
+
     def __init__(self, last: Structure, root: complex, inputs: tuple[Slot, ...]) -> None:
         self.whole: Structure = last.whole if isinstance(last, Deflated) else last
         self.roots: tuple[complex, ...] = (*getattr(last, "roots", ()), root)

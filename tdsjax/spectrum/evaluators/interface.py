@@ -280,6 +280,11 @@ class Evaluator(ABC):
         return jnp.array(False)
 
     @classmethod
+    def repeats(cls, form: Any, s: jax.Array) -> jax.Array:
+        """How many roots a zero stands for that `examine` sees as simple at s."""
+        return jnp.ones((), int)
+
+    @classmethod
     def states(cls, form: Any) -> int:
         """The size of the matrices that each evaluation factorises."""
         return 1

@@ -4,6 +4,7 @@ By the mean value theorem each is its value at the centre, plus a part that is l
 coordinates, plus a remainder that is bounded by how much the derivatives vary over the cell.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,6 @@ from tdsjax.bounds.sums import phase_rounding, relative_rounding
 from tdsjax.model.forms import Lag, QuasiPolynomial
 from tdsjax.model.kernels import mean_exp
 from tdsjax.numerics.elementary import cexp
-from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.polynomials import horner
 from tdsjax.spectrum.evaluators.cells import Cell, Periods, TaylorModel
 from tdsjax.spectrum.evaluators.weights import row_values
@@ -76,13 +76,27 @@ def _polynomials(coefs: Ball, point: Ball) -> tuple[Ball, Ball]:
 
 
 def _kernels(cell: Cell, point: Ball) -> Iterator[tuple[Ball, list[Ball]]]:
-    """Each kernel as a factor of all rows, with its slope along each coordinate."""
-    for row, kernels in enumerate(cell.spread.kernels):
-        is_row = np.arange(len(cell.spread.kernels)) == row
+    """The first kernel of every row, then the second, and so on; with slopes along each coordinate.
+
+    Those of one kind are bounded together, since XLA is very slow to compile a long chain of balls.
+    """
+    table = cell.spread.kernels
+    groups: dict[tuple, list[int]] = defaultdict(list)
+    for row, kernels in enumerate(table):
         for place, kernel in enumerate(kernels):
-            changes = [slope.kernels[row][place] for slope in cell.slopes]
-            value, slopes = (_lag if isinstance(kernel, Lag) else _window)(kernel, changes, point)
-            yield choose(is_row, value, Ball(1, 0)), [choose(is_row, x, Ball(0, 0)) for x in slopes]
+            groups[place, _lag if isinstance(kernel, Lag) else _window].append(row)
+    for (place, bounded), rows in groups.items():
+        kernel, *changes = (
+            jax.tree.map(lambda *x: jnp.stack(x), *(form.kernels[row][place] for row in rows))
+            for form in (cell.spread, *cell.slopes)
+        )
+        value, slopes = bounded(kernel, changes, point)
+
+        def spread(ball: Ball, other: float, rows: list[int] = rows) -> Ball:
+            fills = jnp.full(len(table), other + 0j), jnp.zeros(len(table))
+            return Ball(*(x.at[np.array(rows)].set(y) for x, y in zip(fills, ball, strict=True)))
+
+        yield spread(value, 1.0), [spread(x, 0.0) for x in slopes]
 
 
 def _window(kernel: Any, changes: list[Any], point: Ball) -> tuple[Ball, list[Ball]]:

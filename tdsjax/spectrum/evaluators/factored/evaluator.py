@@ -155,6 +155,12 @@ class FactoredEvaluator(RowEvaluator):
         return jnp.any(divides & (distances <= 1e-8 * jnp.abs(s)))
 
     @classmethod
+    def repeats(cls, form: Factored, s: jax.Array) -> jax.Array:
+        near = factor_points(form.wiring, row_points(form.rows, s, _short(s)))
+        powers = np.array(form.wiring.powers)
+        return jnp.asarray(powers)[_nearest(powers, near.value, near.slope)]
+
+    @classmethod
     def leading_coefficient(cls, form: Factored) -> jax.Array:
         return jnp.ones(())
 
