@@ -128,7 +128,7 @@ def loop_margins(loop: Any, *, channel: int | None = None, up_to: float = 0.0) -
     is_number = isinstance(up_to, int | float | np.integer | np.floating)
     if not is_number or not 0 <= up_to < math.inf:
         raise TdsError(f"up_to is {up_to!r:.40}. Give a finite frequency that is not negative.")
-    broken = _broken_at(whole, channel)
+    broken = _broken_at(whole._checked(whole=True), channel)
     (entry,) = channels_of(broken)
     if not entry.is_real:
         raise TdsError(

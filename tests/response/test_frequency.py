@@ -119,6 +119,8 @@ def test_the_plots_draw_the_response():
     )
     curve = found.nyquist().lines[0].get_xydata() @ [1, 1j]
     assert np.ptp(np.unwrap(np.angle(curve))) == pytest.approx(np.ptp(found.phase))
+    start = tds.frequency_response("2 / (s - 1)").nyquist().lines[0].get_xydata()[0]
+    np.testing.assert_allclose(start, [-2, 0], atol=1e-12)
     with pytest.raises(tds.TdsError, match="2 x 1 axes"):
         found.plot(above)
 

@@ -176,6 +176,7 @@ def test_diffusion_is_sampled():
         (np.eye(2), {}, "channel=0 to 1"),
         (np.eye(2), {"channel": 2}, "channel is 2"),
         ("1 / s", {"up_to": -1}, "up_to"),
+        (tds.transfer("2 exp(-s L)", L=1.0).at(L=-1.0), {}, "negative net delay"),
         ("k / s", {}, "value"),
         (lambda s: 1 / (s + 1j), {}, "complex coefficients"),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.results import draw, draw_nyquist
-from tdsjax.response.frequency import FrequencyResponse, over_default_range
+from tdsjax.response.frequency import FrequencyResponse, frequency_response, over_default_range
 from tdsjax.response.loop_margins import LoopMargins
 from tdsjax.spectrum.roots.segments import spread
 
@@ -16,6 +16,7 @@ _MOST_MARKS = 40  # crossovers of one kind
 _ARC = 0.05  # radians, from one point of a Nyquist curve to the next
 _MOST_POINTS = 50_000
 _UNSEEN = 1e-3  # of the picture: a spiral this small needs no more points
+_NEAR_STATIC = 0.15  # in log L
 _WIDEST = 30.0  # a curve that reaches further is cut off, so that -1 can be told from 0
 _GUIDE = {"color": UNKNOWN, "linewidth": 0.8, "zorder": 1}
 
@@ -156,8 +157,16 @@ def _draw_nyquist(response: FrequencyResponse, ax: Any, **options: Any) -> Any:
     axes = _grid(ax, outputs, inputs, (2.4 + 3.2 * inputs, 1.8 + 3.2 * outputs))
     probe = 1j * omega[len(omega) // 2] + 0.1 * omega[-1]
     is_real = np.allclose(response._block(probe), np.conj(response._block(np.conj(probe))), 1e-9, 0)
+    # Where a curve starts close to the static gain, it starts there, and meets its mirror image.
+    static = frequency_response(response._block, 0.0).values.reshape(outputs, inputs)
+    with np.errstate(all="ignore"):
+        gaps = np.log(static / sizes[0] * np.exp(-1j * phases[0]))
+    gaps = np.where(np.abs(gaps) < _NEAR_STATIC, gaps, 0)
+    sizes = np.concatenate([sizes[:1] * np.exp(gaps.real), sizes])
+    phases = np.concatenate([phases[:1] + gaps.imag, phases])
     for (row, column), panel in np.ndenumerate(axes):
         is_drawn = np.isfinite(sizes[:, row, column])
+        is_drawn[0] &= gaps[row, column] != 0
         _nyquist_curve(
             panel, sizes[is_drawn, row, column], phases[is_drawn, row, column], is_real, options
         )
