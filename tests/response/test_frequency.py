@@ -97,6 +97,7 @@ def test_under_jax_transformations():
         jax.jit(lambda x: response(x).phase)(1.0)
 
 
+@pytest.mark.slow
 def test_a_sampled_block_warns():
     with pytest.warns(tds.UncertifiedWarning, match="sampled"):
         phase = tds.frequency_response("exp(-sqrt(s))", COARSE).phase

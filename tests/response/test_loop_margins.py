@@ -74,6 +74,7 @@ def test_closed_forms(formula, stable, gain_range, phase, delay):
         ([20], [1, 0.001, 100, 0], 1.0),  # a narrow resonance
     ],
 )
+@pytest.mark.slow
 def test_against_pade(above, below, delay):
     found = tds.loop_margins(tds.transfer((above, below)) * tds.transfer("exp(-s L)", L=delay))
     loop = control.tf(above, below) * control.tf(*control.pade(delay, 14))
@@ -95,6 +96,7 @@ def test_undamped_poles_are_no_crossovers():
     assert found.stable and found.certified
 
 
+@pytest.mark.slow
 def test_a_long_dead_time_has_every_crossover():
     found = tds.loop_margins("50 exp(-100 s) / (s + 1)", up_to=80)
     omega = np.array([x.frequency for x in found.phase_crossovers])
@@ -116,6 +118,7 @@ def test_an_ideal_pid_on_a_first_order_plant():
     assert not found.stable and found.delay_margin == 0
 
 
+@pytest.mark.slow
 def test_a_smith_predictor():
     controller = tds.transfer("2 + 1 / s").feedback("(1 - exp(-3 s)) / (2 s + 1)")
     found = tds.loop_margins(controller * "exp(-3.6 s) / (2 s + 1)")
@@ -157,6 +160,7 @@ def test_a_flexible_structure_of_fifty_states():
     assert_matches_grid(found, lambda s: exact(s) * 0.3 * np.exp(-0.2 * s) * (1 + 0.2 / s), 300)
 
 
+@pytest.mark.slow
 def test_a_cancelled_unstable_pole_is_not_stable():
     found = tds.loop_margins(tds.transfer("1 / (s - 1)") * "(s - 1) / s")
     assert not found.stable and found.phase_margin == pytest.approx(90) and found.delay_margin == 0
@@ -225,6 +229,7 @@ def test_a_long_chain_of_fast_lags():
 
 
 @pytest.mark.parametrize(("a", "kd"), [(1.0, 0.0), (0.0, 1.0)])
+@pytest.mark.slow
 def test_values_that_lower_a_degree(a, kd):
     found = tds.loop_margins(tds.transfer("(1 + kd s) exp(-s) / (s ((1 - a) s + 1))", a=a, kd=kd))
     assert found.certified and found.gain_margin == pytest.approx(PI / 2)
@@ -238,6 +243,7 @@ def test_three_integrators_in_companion_form():
     assert_matches_grid(found, lambda s: 40 * np.exp(-0.01 * s) * loop(s), 300)
 
 
+@pytest.mark.slow
 def test_a_faint_limit_at_high_frequency_sets_no_margin():
     found = tds.loop_margins("1e-4 (s + 100) (s + 400) (s + 1)^2 exp(-0.02 s) / (s^2 (s + 7)^2)")
     assert_matches_grid(
