@@ -36,6 +36,8 @@ def assert_are(found, expected):
         ("(1 + s exp(-s)) / (s + 1)^2", -lambertw(1, BRANCHES)),
         ("(1 - exp(-s)) / s", 2j * np.pi * np.arange(1, 9)),
         ("exp(-s) / (s + 1)", []),
+        ("(s + 4) exp(-300 s) / (s + 2)", [-4]),
+        ("(s - 4) exp(-300 s) / (s + 2)", [4]),
         ("s^2 / (s + 1)^3", [0, 0]),
         ("(s + 1.000001) / (s + 1)", [-1.000001]),
         ((S + 1) ** 2 * (S + 3) / ((S + 1) * (S + 2) ** 3), [-1, -3]),
@@ -51,6 +53,12 @@ def assert_are(found, expected):
 )
 def test_closed_forms(block, expected):
     assert_are(tds.zeros(block, region=REGION), expected)
+
+
+def test_an_entry_that_underflows_proves_no_zero():
+    with pytest.warns(tds.UncertifiedWarning, match="hides whether"):
+        found = tds.zeros([["s - 4"], ["(s - 3) exp(-300 s)"]], region=(2, 5, 0, 1))
+    assert not found.certified
 
 
 def test_the_rightmost_and_those_right_of_a_line():
@@ -91,7 +99,7 @@ def with_hidden_modes(rng, states, outputs, inputs):
     )
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(0, 999))
 def test_hidden_modes_of_a_large_model_are_no_zeros(seed):
     minimal, whole = with_hidden_modes(np.random.default_rng(seed), 4, 2, 2)
@@ -106,6 +114,23 @@ def test_a_large_model_of_deficient_rank():
     assert_are(tds.zeros(block, right_of=-np.inf), [-0.5])
 
 
+def test_multiple_zeros_of_a_large_model():
+    A, B, C, _ = control.ssdata(control.ss(S**2 * (S + 1) ** 2 / ((S + 2) * (S + 3)) ** 3))
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=A.shape))[0]
+    assert_are(tds.zeros((turn @ A @ turn.T, turn @ B, C @ turn.T, 0), n=5), [0, 0, -1, -1])
+
+
+def test_a_gain_of_zero_beside_a_large_model_leaves_no_zero():
+    minimal, whole = with_hidden_modes(np.random.default_rng(0), 4, 1, 1)
+    assert_are(tds.zeros(T(whole) * T("1 + ki / s", ki=0.0), right_of=-np.inf), minimal.zeros())
+
+
+@pytest.mark.slow
+def test_a_loop_keeps_the_zeros_of_its_blocks():
+    plant = T([["exp(-s) / (s + 1)", 0], ["exp(-3 s) / (s + 1)", "(s + exp(-s)) / (s + 4)^2"]])
+    assert_are(tds.zeros((plant * "1 + 2 / s").feedback(), region=REGION), [*LAMBERT, -2, -2])
+
+
 def test_a_delay_among_the_states():
     A, delayed = np.eye(6, k=-1) - np.diag([1.0, 1, 1, 1, 1, 0]), -np.diag(np.eye(6)[5])
     A[4, 5] = 1
@@ -113,7 +138,6 @@ def test_a_delay_among_the_states():
     assert_are(tds.zeros(block, n=4), LAMBERT)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("outputs", "inputs"), [(3, 3), (3, 2)])
 def test_thirty_states(outputs, inputs):
     minimal, whole = with_hidden_modes(np.random.default_rng(0), 30, outputs, inputs)

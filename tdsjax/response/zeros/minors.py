@@ -3,15 +3,17 @@
 import itertools
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tdsjax.model.algebra.expression import NotQuasiPolynomial
 from tdsjax.model.diagrams.minors import Indices
+from tdsjax.model.diagrams.reading import Reading
 from tdsjax.model.diagrams.transfer import Transfer, inputs_of, minor_system, read
 from tdsjax.model.factoring.arrays import Fractions
-from tdsjax.model.factoring.factors import Product, aligned
+from tdsjax.model.factoring.factors import Product, aligned, raised
 from tdsjax.model.factoring.wiring import FactoredLayout
 from tdsjax.model.forms import Analytic, Form
 from tdsjax.model.structure import Structure
@@ -19,7 +21,8 @@ from tdsjax.model.system import form_of
 from tdsjax.numerics.errors import TdsError
 from tdsjax.response.channels import graphs
 from tdsjax.response.channels.choice import sampled
-from tdsjax.response.zeros.staircase import reduced_forms
+from tdsjax.response.zeros.staircase import reduced
+from tdsjax.spectrum.roots.search import Found
 
 _POINTS = (0.01 + 1j) * 10.0 ** np.arange(-8.3, 9)  # at one of which the rank is the normal rank
 _DEPENDENT = 1e-11  # relative to the largest singular value, once rows and columns are of a size
@@ -35,6 +38,10 @@ class Minor(NamedTuple):
     """Whether its roots right of a line are known to be finitely many."""
     is_reduced: bool = False
     """Whether the forms come from a numerical reduction, and not from the formulas themselves."""
+    is_determinant: bool = False
+    """Whether it is that of the whole, and has no root from a removable singularity."""
+    eigenvalues: Sequence[Found] = ()
+    """Its roots beside those of the forms."""
 
 
 def equilibrated(values: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -47,8 +54,13 @@ def equilibrated(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def largest_minor(block: Transfer) -> Minor:
     """One that is not identically zero, and if possible has finitely many roots."""
+    minor = _best_of(block, _regular_minors(block))
+    is_whole = len(minor.rows) == max(block.shape)
+    return minor._replace(is_determinant=minor.is_determinant and is_whole)
+
+
+def _best_of(block: Transfer, choices: list[tuple[Indices, Indices]]) -> Minor:
     reading, inputs = read(block), list(map(np.asarray, inputs_of(block)))
-    choices = _regular_minors(block)
     with suppress(NotQuasiPolynomial):
         if reading.is_small:
             minors = [_of_product(block, rows, columns, inputs) for rows, columns in choices]
@@ -64,7 +76,9 @@ def largest_minor(block: Transfer) -> Minor:
             *graphs.placed(graphs.taken(C, rows, states), size, order, 0),
             *graphs.placed(graphs.taken(D, rows, columns), size, order, order, -1),
         ]
-        return Minor(rows, columns, *reduced_forms(graphs.merged(bordered)), is_reduced=True)
+        known, forms, is_bounded = reduced(graphs.merged(bordered))
+        minor = Minor(rows, columns, forms, is_bounded, is_reduced=True, is_determinant=True)
+        return minor._replace(eigenvalues=known)
     return Minor(rows, columns, [form_of(minor_system(block, rows, columns))])
 
 
@@ -97,15 +111,22 @@ def _of_product(
     """Also whether it is a polynomial."""
     reading = read(block)
     whole = reading.minor(rows, columns)
+    minor = partial(Minor, rows, columns, is_determinant=not whole.denominator.powers)
     if len(rows) == 1 == max(block.shape):  # in a matrix a zero may coincide with a pole
         (whole,) = aligned([whole * reading.minor() ** -1])
-    product = Product(powers=whole.numerator.powers)
-    is_polynomial = all(factor.is_polynomial for factor in product.powers)
-    if not product.powers:
-        return Minor(rows, columns, []), True
+    # Apart, a delayed factor can shed its dead time without blurring the roots of the others.
+    powers = whole.numerator.powers
+    parts = [(Product(powers={f: n for f, n in powers.items() if f.is_polynomial}), 1)]
+    parts += [(raised(f), n) for f, n in powers.items() if not f.is_polynomial]
+    made = [x for part, n in parts if part.powers for x in [_form_of(reading, part, inputs)] * n]
+    return minor([x for x, _ in made], all(x for _, x in made)), len(parts) == 1
+
+
+def _form_of(reading: Reading, product: Product, inputs: Sequence[Any]) -> tuple[Form, bool]:
+    """Also whether its roots right of a line are finitely many."""
     with suppress(TdsError):  # of advanced type
         structure = Structure(reading.response, Fractions((), ((product,),)), product.is_real)
         if not isinstance(form := structure.form(inputs, structure.choose(inputs)), Analytic):
-            return Minor(rows, columns, [form]), is_polynomial
-    form = FactoredLayout(product, is_bounded=False).form(inputs)
-    return Minor(rows, columns, [form], is_polynomial), is_polynomial
+            return form, True
+    is_polynomial = all(factor.is_polynomial for factor in product.powers)
+    return FactoredLayout(product, is_bounded=False).form(inputs), is_polynomial

@@ -11,7 +11,7 @@ from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.response.zeros.minors import Minor, largest_minor
 from tdsjax.response.zeros.orders import multiplicities
 from tdsjax.spectrum.evaluators.singularities import Region
-from tdsjax.spectrum.roots.leading import first_of, half_plane, leading_roots
+from tdsjax.spectrum.roots.leading import half_plane, leading_roots
 from tdsjax.spectrum.roots.probe import Probe
 from tdsjax.spectrum.roots.result import Roots, checked_choice
 from tdsjax.spectrum.roots.search import Found, roots_in
@@ -64,7 +64,8 @@ def zeros(
         found = _rightmost(block, minor, probes, choice)
         region = half_plane(float(np.min(found.values.real, initial=np.inf)))
     else:
-        found, region = _zeros_among(block, minor, [roots_in(x, choice) for x in probes]), choice
+        parts = [roots_in(probe, choice) for probe in probes]
+        found, region = _zeros_among(block, minor, parts, choice), choice
     if found.doubt:
         warn_uncertified(f"The zeros are not certified: {found.doubt}.")
     return Roots(*found[:3], not found.doubt, region, _are_zeros=True)
@@ -82,9 +83,10 @@ def _rightmost(block: Transfer, minor: Minor, probes: list[Probe], n: int) -> Fo
             ),
             default=-np.inf,
         )
-        found = _zeros_among(block, minor, [x.take(x.values.real >= line) for x, _ in parts])
+        found = _zeros_among(block, minor, [x for x, _ in parts], half_plane(line))
         if len(found.values) >= n or line == -np.inf:
-            return first_of(probes[0], found, n) if probes else found
+            is_paired = (found.values[n : n + 1] == found.values[n - 1 : n].conj()).any()
+            return found.take(slice(n + int(is_paired)))
         if obstacle := max(obstacle for _, obstacle in parts):
             raise TdsError(f"The {n} rightmost zeros cannot be given. Of a minor, {obstacle}.")
     raise TdsError(
@@ -93,10 +95,15 @@ def _rightmost(block: Transfer, minor: Minor, probes: list[Probe], n: int) -> Fo
     )
 
 
-def _zeros_among(block: Transfer, minor: Minor, parts: list[Found]) -> Found:
-    roots = reduce(_united, parts, _NONE).sorted()
-    counts = multiplicities(block, minor, roots)
+def _zeros_among(block: Transfer, minor: Minor, parts: list[Found], region: Region) -> Found:
+    roots = reduce(_united, [*parts, *minor.eigenvalues], _NONE).sorted()
+    z, (left, right, bottom, top) = roots.values, region
+    outside = np.maximum.reduce([left - z.real, z.real - right, bottom - z.imag, z.imag - top])
+    roots = roots.take(outside <= roots.errors)
+    counts, radii = multiplicities(block, minor, roots)
     found = roots._replace(multiplicities=np.where(counts < 0, roots.multiplicities, counts))
+    if minor.is_reduced:  # only the circles show how far the reduction has moved a root
+        found = found._replace(errors=np.maximum(roots.errors, radii))
     if (counts < 0).any() and not found.doubt:
         doubt = (
             f"rounding hides whether the root {roots.values[counts < 0][0]:.6g} of a minor is one"

@@ -5,6 +5,7 @@ For a pencil this is the reduction of Emami-Naeini and Van Dooren (1982). Delaye
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,41 +19,61 @@ from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.errors import TdsError
 from tdsjax.response.channels import graphs
 from tdsjax.response.channels.graphs import Term
+from tdsjax.spectrum.roots.search import Found
 
 _NEGLIGIBLE = 1e-12  # of a matrix as it was given: room for the rounding of many reflections
+_NOISE = 100 * EPSILON  # of a reduced pencil's norm
+_CLUSTER = 1e-3  # of that norm: as far as rounding spreads a fourfold eigenvalue
 _SWEEPS = 30  # of the scaling
 
 
-def reduced_forms(terms: list[Term]) -> tuple[list[Form], bool]:
-    """Forms that together have the roots of the determinant; and whether all are bounded."""
-    from scipy.linalg import block_diag
+class Reduced(NamedTuple):
+    """The roots of a determinant are these eigenvalues and the roots of these forms."""
 
+    eigenvalues: list[Found]
+    forms: list[Form]
+    is_bounded: bool
+
+
+def reduced(terms: list[Term]) -> Reduced:
     blocks = graphs.diagonal_blocks(terms)
     if blocks is None:
         raise TdsError("The rank of the block is unclear to working precision.")
-    others: list[Form] = []
-    pencils, is_bounded = [], True
+    eigenvalues, forms, is_bounded = [], [], True
     for block in (_deflated(_scaled(x)) for x in blocks if x[1:]):
         if len(block) == 2 and block[1][1:] == (1, 0.0, ()):
-            pencils.append(block)
+            eigenvalues.append(_eigenvalues(-block[0].matrix, block[1].matrix))
         elif block[1:]:
             form = _laid_out(block)
-            others, is_bounded = [*others, form or _as_it_is(block)], is_bounded and bool(form)
-    if pencils:
-        coefs = np.array([block_diag(*(x[power].matrix for x in pencils)) for power in range(2)])
-        coefs = coefs[..., 0, 0] if coefs[0].size == 1 else coefs
-        rounding = np.array(
-            [block_diag(*(_rounding(x[power].matrix) for x in pencils)) for power in range(2)]
-        )
-        others.append(
-            QuasiPolynomial(coefs[None], np.zeros(1), rounding=rounding.reshape(coefs.shape)[None])
-        )
-    return others, is_bounded
+            forms.append(form or _as_it_is(block))
+            is_bounded &= form is not None
+    return Reduced(eigenvalues, forms, is_bounded)
 
 
-def _rounding(matrix: np.ndarray) -> np.ndarray:
-    """An estimate of what the reflections left in each entry."""
-    return np.full(matrix.shape, EPSILON * np.abs(matrix).max())
+def _eigenvalues(A: np.ndarray, E: np.ndarray) -> Found:
+    """With their errors to first order. Those that rounding could merge are one, at their mean."""
+    from scipy.linalg import eig
+    from scipy.sparse.csgraph import connected_components
+
+    values, left, right = eig(A, E, left=True)
+    is_finite = np.isfinite(values)
+    values, left, right = (x[..., is_finite] for x in (values, left, right))
+    if np.isrealobj(A) and np.isrealobj(E):  # each pair is adjacent, but conjugate only to rounding
+        upper = np.flatnonzero(values.imag > 0)
+        values[upper + 1] = values[upper].conj()
+    scales = np.linalg.norm(A) / np.linalg.norm(E) + np.abs(values)
+    lengths = np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=0) * np.linalg.norm(E)
+    alignments = np.abs(np.sum(left.conj() * (E @ right), axis=0)) / lengths
+    errors = scales * _NOISE / np.maximum(alignments, _NOISE / _CLUSTER)
+    is_same = np.abs(values[:, None] - values) <= np.minimum(errors[:, None], errors)
+    count, labels = connected_components(is_same)
+    members = labels == np.arange(count)[:, None]
+    counts = members.sum(axis=1)
+    means = members @ values / counts
+    spreads = 2 * np.abs(values - means[:, None]) + _NOISE * scales
+    errors = (members * np.where(counts[:, None] > 1, spreads, errors)).max(axis=1, initial=0.0)
+    re, im = (np.where(np.abs(x) <= errors / 2, 0.0, x) for x in (means.real, means.imag))
+    return Found(re + 1j * im, counts, errors)
 
 
 def _scaled(terms: list[Term]) -> list[Term]:
