@@ -65,6 +65,18 @@ def test_chart_writes_every_file(run):
     assert plt.imread("c.png").shape[:2] == (720, 960) and "<svg" in Path("c.svg").read_text()
 
 
+def test_a_descriptor_model_is_checked_and_has_a_response(run):
+    """x' = y + u and y = -x(t - tau), with the first equation added to the second."""
+    Path("m.toml").write_text(
+        "E = [[1, 0], [1, 0]]\nmatrices = [[[0, 1], [0, 0]], [[0, 0], [-1, 0]]]\n"
+        'delays = [0, "tau"]\nB = [1, 1]\nC = [1, 0]'
+    )
+    data = answer(run, "check m.toml --set tau=1")
+    assert data["certified"] and data["spectral_abscissa"] == pytest.approx(lambertw(-1).real)
+    status, out, _ = run("bode m.toml --set tau=1 --omega 1:2:2")
+    assert status == 0 and f"{-20 * np.log10(abs(1j + np.exp(-1j))):.6f}"[:-1] in out
+
+
 def test_an_example_brings_the_axes_that_are_not_set(run, monkeypatch):
     def chart(plant, grid, **options):
         assert plant.params["tau2"] == 1 and options["quantity"] == "count"

@@ -157,8 +157,9 @@ class Layout(AbstractLayout):
         kernels = tuple(tuple(map(_evaluated_kernel, row)) for row in self.kernels)
         self.leading = self.coefs[0][-1]
         if algebraic:
-            self.coefs = _with_block_lowered(self.coefs, algebraic, self.terms.coefs[Key(power=1)])
-            self.rounding = self.rounding and _with_block_lowered(self.rounding, algebraic, zero)
+            slope, error = self.terms.coefs[Key(1)], (self.terms.rounding or {}).get(Key(1), zero)
+            self.coefs = _with_block_lowered(self.coefs, algebraic, slope)
+            self.rounding = self.rounding and _with_block_lowered(self.rounding, algebraic, error)
         self.entries = self.coefs, delays, kernels
         self.leading_inputs = self.leading.inputs
 
