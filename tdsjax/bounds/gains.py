@@ -168,9 +168,8 @@ def inverse_series(
     identity = jnp.eye(len(centre))
     # Pivots are chosen in the units of each equation's own terms, which keeps small unknowns
     # accurate beside large ones, as in a chain of integrators.
-    units = jnp.abs(centre) @ jnp.abs(jnp.linalg.solve(centre, identity[:, columns] + 0j)).sum(
-        axis=1
-    )
+    rough = jnp.linalg.solve(centre, identity[:, columns] + 0j)
+    units = jnp.abs(centre) @ jnp.abs(rough).sum(axis=1)
     units = jnp.where((units > _LEAST_UNIT) & (units < jnp.inf), units, 1.0)
     inverse = jnp.linalg.inv(centre / units[:, None]) / units
     ratios, moduli = inverse @ matrices, modulus(inverse)

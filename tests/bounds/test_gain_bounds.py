@@ -97,6 +97,17 @@ def test_an_inverse_in_any_units(random):
     assert is_regular and 0.1 < used_share(series, true.transpose(1, 2, 0)) <= 1
 
 
+@given(randoms)
+def test_an_inverse_that_rounding_spoils(random):
+    n = int(random.integers(1e5, 1e6))  # the determinant is -1
+    matrix = np.array([[n, n + 1, 0], [n + 1, n + 2, 0], [0, 0, 1.0]])
+    exact = np.array([[-n - 2, n + 1, 0], [n + 1, -n, 0], [0, 0, 1.0]])
+    terms, values = some_function(random, 3, size=1e-6)
+    series, is_regular, _ = inverse(terms, np.array([matrix, 0 * matrix, 0 * matrix]))
+    first = series.mapped(lambda x: x[:2, :1])
+    assert is_regular and 1e-4 < used_share(first, exact[:2, :1, None] / values[0]) <= 1
+
+
 def test_a_matrix_that_is_singular_in_the_box_is_not_regular():
     zero, first = pair(np.zeros(3, complex)), np.array([1.0, 0, 0])
     matrices = np.array([np.diag(first), np.diag(1 - first), np.zeros((3, 3))])
