@@ -271,7 +271,10 @@ def _without_common_power(table: Table, fades: np.ndarray) -> tuple[Table, Any, 
     least = jnp.argmax(is_there[~fades, :, 0].any(axis=0))
     is_lost = (is_there.any(axis=2) & (powers < least)).any(axis=1)
     moves = 1.0 * (powers[:, None] + least == powers)[:, :, None]
-    coefs, rounding = ((x[:, None] * moves).sum(axis=2) for x in (table.coefs, table.rounding))
+    # As a reduction, XLA's CPU backend would take a tenth of a whole norm for this.
+    coefs, rounding = (
+        sum(x[:, None, k] * moves[:, k] for k in powers) for x in (table.coefs, table.rounding)
+    )
     table = replace(table, coefs=coefs, rounding=rounding)
     return table, ~(is_lost & ~fades).any(), ~(is_lost & fades).any()
 

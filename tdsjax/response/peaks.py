@@ -144,6 +144,7 @@ def _search(
         probe, rise = _uphill(peak, box, is_probe)
         hope = peak.value**2 + jnp.where(is_closed, rise, 0.0)
         is_promising = hope > jnp.where(is_check, level, best.gain) ** 2 * (1 + _WORTH_A_CLIMB)
+        is_promising &= is_check | (peak.most < jnp.inf)  # else the series is void
         goes_on = is_record & (peak.value > best.gain) & (rise > _AT_THE_TOP * peak.value**2)
 
         splits = ~(is_probe | is_closed | is_blurred)

@@ -17,7 +17,7 @@ from tdsjax.response.gains import Gain
 from tdsjax.response.peaks import TOLERANCE, greatest_gain
 
 _MOST_BOXES, _FEWEST_BOXES = 200_000, 10_000  # for a short sum, a second's work; for any matrix
-_LANES = 64  # of short sums, whose numbers stay in the cache
+_LANES = 256  # of short sums, whose numbers stay in the cache
 _ANY_PHASE = 0.93  # times square roots, for phases in no special relation
 
 
