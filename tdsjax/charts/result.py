@@ -94,7 +94,7 @@ class Chart(Plottable):
     @property
     def quantity(self) -> str:
         """Either "abscissa", "count" or "hinf_norm"."""
-        return next(key for key, names in FIELDS.items() if getattr(self, names[0]) is not None)
+        return next((x for x in ("abscissa", "hinf_norm") if getattr(self, x) is not None), "count")
 
     def at(self, **values: float) -> "Chart":
         """The slice with the named axes held at the nodes nearest to the given values.

@@ -75,6 +75,7 @@ def child(script, *arguments, folder, **settings):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_chart_a_store_and_their_failures(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

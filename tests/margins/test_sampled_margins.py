@@ -14,6 +14,7 @@ by_delay = loop.at(k=1.0, dk=0.0, tau=0.0, dt=1.0, r=0.0, b=0.0)
 by_gain = by_delay.at(k=0.0, dk=1.0, tau=0.5, dt=0.0)
 
 
+@pytest.mark.slow
 def test_fractional_integrator_is_no_root():
     # The gain is 1 at the frequency 1, where the phase margin is 0.4 pi.
     assert tds.delay_margin(by_delay, "x") == pytest.approx(0.4 * np.pi, rel=1e-9)

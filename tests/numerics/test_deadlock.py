@@ -66,6 +66,7 @@ def run(script, **settings):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_chart_and_the_stable_range_of_twenty_states():
     first, second, [[low, high]] = json.loads(run(MASSES + ANALYSES))
     assert (first, second) == pytest.approx((-0.041520035, 0.013552091), abs=1e-9)

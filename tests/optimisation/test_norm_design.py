@@ -16,6 +16,7 @@ def maximum_sensitivity(k):
     return greatest_gain(lambda s: s / (s + k * np.exp(-s)))
 
 
+@pytest.mark.slow
 def test_the_least_norm_of_the_worst_plant():
     """The gain at zero frequency is the norm, and the plants pull k opposite ways."""
     block = tds.transfer("(k - a) exp(-s) / (s + 1)", k=0.0, a=0.0)

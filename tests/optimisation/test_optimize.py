@@ -109,6 +109,7 @@ def test_system_that_cannot_be_stabilised():
     assert best.value == 0 and not best.feasible and best.params["d"] == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_margin_with_a_decay_rate_for_uncertain_plants():
     # The margin pi / (2 k) wants a small gain; the root -0.5 of the slower plant needs this one.
     plant = tds.system("s + gain k exp(-s tau)", tau=0.2)
@@ -161,6 +162,7 @@ def test_optax_example():
     assert names["margin"] == pytest.approx(0.7572961486, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_pid_example():
     names = runpy.run_path(str(EXAMPLES / "pid_dead_time.py"))
     fastest, robust = names["fastest"], names["robust"]

@@ -29,6 +29,7 @@ def test_a_resonance_of_any_width_or_the_gain_at_zero(damping, frequency):
     assert tds.hinf_norm(MODE.at(z=z, w=w)) == pytest.approx(peak_of_mode(z, w), **EXACT)
 
 
+@pytest.mark.slow
 def test_the_gradient_and_the_second_derivative_are_those_of_the_closed_form():
     def norm(z):
         return tds.hinf_norm(MODE.at(z=z))

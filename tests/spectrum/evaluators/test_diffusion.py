@@ -64,6 +64,7 @@ def test_roots_of_a_rod_are_not_its_poles():
     np.testing.assert_allclose(found.values, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_removable_singularity_and_overflow():
     plant = tds.system("cosh(L sqrt(s)) + exp(-s) sinh(L sqrt(s)) / sqrt(s)", L=1.0)
     assert tds.spectral_abscissa(plant) == pytest.approx(-0.2839480133, abs=1e-9)
@@ -74,6 +75,7 @@ def test_removable_singularity_and_overflow():
     assert tds.spectral_abscissa(modes) == pytest.approx(-((x / 1e4) ** 2), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_lossy_line():
     line = tds.system(
         "cosh(sqrt((0.5 + s)(G + s))) + sqrt((0.5 + s)/(G + s)) sinh(sqrt((0.5 + s)(G + s))) / Z"

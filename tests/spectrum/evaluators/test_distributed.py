@@ -104,6 +104,7 @@ def test_singularity_in_the_region_is_reported():
         tds.roots(gamma.at(shape=2.5), region=(-9, -5, -1, 1))
 
 
+@pytest.mark.slow
 def test_matrix_has_the_roots_of_its_modes():
     gains = np.array([1.0, 0.9, 0.8, 0.7, 0.6])
     basis = np.random.default_rng(0).normal(size=(5, 5))
