@@ -4,6 +4,7 @@ A point is the frequency w, or at high frequency u = 1 / w and the phases of the
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -273,7 +274,8 @@ def _without_common_power(table: Table, fades: np.ndarray) -> tuple[Table, Any, 
     moves = 1.0 * (powers[:, None] + least == powers)[:, :, None]
     # As a reduction, XLA's CPU backend would take a tenth of a whole norm for this.
     coefs, rounding = (
-        sum(x[:, None, k] * moves[:, k] for k in powers) for x in (table.coefs, table.rounding)
+        reduce(jnp.add, [x[:, None, k] * moves[:, k] for k in powers])
+        for x in (table.coefs, table.rounding)
     )
     table = replace(table, coefs=coefs, rounding=rounding)
     return table, ~(is_lost & ~fades).any(), ~(is_lost & fades).any()

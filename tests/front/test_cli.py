@@ -195,6 +195,10 @@ def test_an_axis_has_exactly_its_ends(low, high, nodes, spacing):
     assert (axis[0], axis[-1], len(axis)) == (low, high, nodes)
 
 
+def test_a_released_abbreviation_still_names_its_option():
+    assert parse_arguments(["optimize", "s + k", "--de", "0.3"]).decay == "0.3"
+
+
 def test_json_holds_only_what_the_standard_allows():
     values = [np.array([-np.inf, 1j]), count_value(tds.INFINITE), count_value(tds.UNDECIDED)]
     pairs = [{"re": "-Infinity", "im": 0}, {"re": 0, "im": 1}]

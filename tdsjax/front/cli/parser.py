@@ -186,6 +186,7 @@ def _optimize_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--margin", metavar="NAME", help="maximise the margin of this delay instead")
     add("--decay", metavar="RATE", help="require an abscissa of at most -RATE")
+    add("--d", "--de", dest="decay", help=argparse.SUPPRESS)  # --deflate must not take these
     add("--starts", type=int, metavar="N", help="the number of searches run side by side")
     add("--seed", type=int, metavar="N", help="the seed of the random starts")
     add("-q", "--quiet", action="store_true", help="show no progress bar")
