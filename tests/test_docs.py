@@ -56,8 +56,14 @@ def run_commands(block, capsys):
             assert doctest.OutputChecker().check_output(transcript, shown, LOOSELY), shown
 
 
+SLOW_PAGES = {"neutral-and-matrix.md", "models.md", "distributed-and-fractional.md", "hinf-norm.md"}
+
+
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name in SLOW_PAGES)) for x in PAGES],
+)
 def test_the_code_of_a_page_runs(page, capsys):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):

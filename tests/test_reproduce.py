@@ -24,6 +24,7 @@ def run(monkeypatch, *arguments):
         ("petryk", [], ["| 70 | 2.4332 | 2.433300 | 2.4183 | 2.418310 |"]),
     ],
 )
+@pytest.mark.slow
 def test_quick_mode(paper, figures, lines, tmp_path, monkeypatch):
     run(monkeypatch, paper, "--quick", "--out", str(tmp_path))
     report = (tmp_path / "report.md").read_text("utf-8")

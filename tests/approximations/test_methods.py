@@ -28,6 +28,7 @@ def skater_chart():
 
 
 @pytest.mark.parametrize("method", ["taylor", "tustin"])
+@pytest.mark.slow
 def test_skater_chart_agrees_with_the_default_method(method, skater_chart):
     found = tds.chart(SKATER, SKATER_GRID, method=method)
     assert found.certified.all() and found.method == method
@@ -46,6 +47,7 @@ def test_skater_chart_agrees_with_the_default_method(method, skater_chart):
     np.testing.assert_allclose(switches.frequencies, np.abs(roots.imag), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_raw_gridding_misses_what_the_paper_missed_and_the_repair_finds_it():
     plant, grid = examples.pekar_neutral.system, {"tau": np.arange(5, 81) / 100}
     with pytest.warns(tds.UncertifiedWarning):

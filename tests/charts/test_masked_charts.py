@@ -126,6 +126,7 @@ def test_a_linearisation_that_loses_its_equilibrium():
     np.testing.assert_allclose(chart.abscissa[2:], rightmost(0, 2 * np.sqrt(r[2:]), 1.0))
 
 
+@pytest.mark.slow
 def test_an_analytic_function_still_warns_once():
     plant = tds.system(lambda s, tau: s**1.5 + 1 + 2 * jnp.exp(-s * tau))
     tau = np.array([-1.0, 0.0, 1.0])

@@ -81,6 +81,7 @@ def test_any_writing_separates_into_the_same_function():
     np.testing.assert_allclose(kind_of(form).value(form.rows, 1 + 2j), function(1 + 2j, 0.7, 1.1))
 
 
+@pytest.mark.slow
 def test_a_complex_neutral_matrix_whose_lead_varies(mostly_by_tiles):
     A, B = STATES["dense"]
     A, mass = A + 0.3j * B.T - 0.5 * np.eye(N), np.diag(np.linspace(0, 0.5, N))

@@ -118,6 +118,7 @@ def test_a_time_constant_that_starts_at_zero():
     assert tds.delay_margin("-T s^2 + s + 2.5 + 2 exp(-s)", "T") == 0
 
 
+@pytest.mark.slow
 def test_a_matrix_with_two_crossing_modes():
     plain, delayed = np.diag([-2, -0.9]), np.array([[-1.0, 0], [-1, -1]])
 

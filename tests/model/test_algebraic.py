@@ -98,6 +98,7 @@ def test_a_higher_index_is_not_certified():
 
 @settings(max_examples=5)
 @given(randoms)
+@pytest.mark.slow
 def test_counts_against_collocation(random):
     coefs, tau = descriptor_coefs(random), 1.5
     # Times s + 9, the algebraic rows make a neutral system with two more roots, at -9.

@@ -254,6 +254,7 @@ def test_fixed_weights_split_the_matrix_for_a_sweep():
     assert isinstance(split, Factored) and np.exp(ratios[1] - ratios[0]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_late_neighbours_agree_at_every_delay():
     rest = tds.deflate(tds.system("s + k - k exp(-s tau)", k=1.0, tau=1.0))
     assert tds.spectral_abscissa(rest) == pytest.approx(lambertw(np.e, 1).real - 1)
@@ -301,6 +302,7 @@ def test_other_refusals():
         jax.jit(lambda x: tds.deflate(tds.state_space([-x], [1.0])))(SIX)
 
 
+@pytest.mark.slow
 def test_a_repeated_mode_crosses_as_often_as_it_is_there():
     rest = tds.deflate(tds.state_space([1 - 30 * np.eye(30)], ["tau"]))
     found = tds.stability_intervals(rest, "tau", (0, 0.1))

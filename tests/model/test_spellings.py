@@ -4,6 +4,7 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import lambertw
@@ -53,6 +54,7 @@ dampings = st.builds(lambda sign, x: sign * 10**x, st.sampled_from([1, 1, -1]), 
     b=st.floats(0.2, 4),
     unit=st.sampled_from([1e-4, 1.0, 1e4]),
 )
+@pytest.mark.slow
 def test_every_spelling_agrees_or_warns(z, gap, a, b, unit):
     z, w = np.array(z), np.array([1, 1 + 10**gap])
     delayed = lambertw(-b * np.exp(a), np.arange(-3, 4)).real - a

@@ -124,6 +124,7 @@ def test_both_exponentials_match_numpy():
         np.testing.assert_allclose(real + 1j * imaginary, np.exp(x + 1j * y), rtol=2e-15)
 
 
+@pytest.mark.slow
 def test_the_cuda_path_on_the_cpu(tmp_path):
     run(AS_ON_CUDA, tmp_path)
     b, tau = GRID["b"][:, None], GRID["tau"]
@@ -131,6 +132,7 @@ def test_the_cuda_path_on_the_cpu(tmp_path):
     np.testing.assert_allclose(tds.load(tmp_path / "abscissa.npz").abscissa, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_charts_as_one(tmp_path):
     # This also replaces the suite's quick compiler flags by those that users get.
     run(SAVE_CHARTS, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4")

@@ -59,6 +59,7 @@ def test_triple_root():
     assert best.params == pytest.approx({"p": 0.0791223399, "d": 0.4611587920}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_gain_vector_from_zero():
     a = np.array([[-0.08, -0.03, 0.2], [0.2, -0.04, -0.005], [-0.06, 0.2, -0.07]])
     b = np.array([-0.1, -0.2, 0.1])

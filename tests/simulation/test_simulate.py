@@ -170,6 +170,7 @@ def test_a_stiff_equation_gets_an_implicit_solver():
     np.testing.assert_allclose(response.values, 0.5**times, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def final(values):
         b, tau, level = values

@@ -106,6 +106,7 @@ def test_fractional_integrator_is_no_root():
     assert abscissa_and_gradient(fractional.at(order=-1.5, k=0.0))[0] == pytest.approx(-0.5)
 
 
+@pytest.mark.slow
 def test_even_function_of_a_square_root_has_no_cut():
     rod = tds.system(lambda s, k=0.5: jnp.cosh(jnp.sqrt(s)) + k)
     assert tds.spectral_abscissa(rod) == pytest.approx(-(np.arccos(-0.5) ** 2))

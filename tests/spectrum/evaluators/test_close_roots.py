@@ -61,6 +61,7 @@ def test_a_large_chart_solves_the_factors_apart():
     np.testing.assert_allclose(chart.abscissa, np.maximum(delayed, -0.01), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sum_that_rounding_blurs_is_not_certified():
     plain = np.ones(1)
     for w in np.linspace(1, 1.2, 10):
@@ -72,6 +73,7 @@ def test_a_sum_that_rounding_blurs_is_not_certified():
         assert not tds.is_stable(blurred)
 
 
+@pytest.mark.slow
 def test_a_narrow_band_pass_filter_of_order_12():
     zeros, poles, gain = signal.butter(6, [0.99, 1.01], "bandpass", analog=True, output="zpk")
     loop = tds.feedback(signal.ZerosPolesGain(zeros, poles, gain), 1.0, gain="k", k=0.5)

@@ -51,12 +51,14 @@ def modal_roots(k, z, tau, L, b):
         {"k": 1.0, "z": 0.0, "tau": 1.0, "L": 0.1, "b": -0.03},  # the rod alone is unstable
     ],
 )
+@pytest.mark.slow
 def test_rod_matches_its_modes(values):
     expected = modal_roots(**values)
     assert tds.spectral_abscissa(rod.at(**values)) == pytest.approx(expected[0].real, rel=1e-6)
     assert tds.count_unstable(rod.at(**values)) == (expected.real > 0).sum()
 
 
+@pytest.mark.slow
 def test_roots_of_a_rod_are_not_its_poles():
     # cosh(q) = -1/2 at q = 2 pi i (n +- 1/3).
     found = tds.roots(rod.at(k=0.5, z=0.0, tau=0.0, L=1.0, b=0.0), right_of=-0.02)

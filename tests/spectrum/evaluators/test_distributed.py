@@ -88,6 +88,7 @@ def test_shape_that_is_no_integer():
     assert tds.spectral_abscissa(gamma.at(shape=2.5)) == pytest.approx(float(expected), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_root_left_of_the_branch_point():
     plant = gamma.at(a=3.0, k=0.5, shape=1.5)
     expected = mpmath.findroot(lambda s: s + 3 + 0.5 * (s + 1) ** -1.5, -1.2 + 0.4j).real
