@@ -68,7 +68,7 @@ def search(form: TransferForm, is_wanted: Any, effort: Any) -> tuple[Norm, jax.A
 
     error = jnp.where(is_proper, best.error(most_steps), jnp.inf)
     # A gain that is exactly zero wherever it was computed has no relative error.
-    is_sharp = (error <= TOLERANCE * best.gain) | (best.gain == 0) & (error < jnp.inf)
+    is_sharp = ((error <= TOLERANCE * best.gain) | (best.gain == 0)) & (error < jnp.inf)
     causes = {
         Status.INVALID: ~is_valid,
         Status.DONE: is_improper | is_sharp,

@@ -67,6 +67,11 @@ def test_a_peak_a_thousandth_wide_beside_a_broad_one():
     assert expected > 2 and tds.hinf_norm(block) == pytest.approx(expected, **EXACT)
 
 
+def test_a_gain_whose_square_overflows_is_not_certified():
+    with pytest.warns(tds.UncertifiedWarning, match="could not be found"):
+        assert np.isnan(tds.hinf_norm("1e160 exp(-s) / (s^2 + 0.2 s + 1)"))
+
+
 def test_a_cancelled_unstable_pole_and_an_improper_block_have_no_norm():
     assert tds.hinf_norm(tds.transfer("1 / (s - 1)") * "(s - 1) / (s + 2)") == np.inf
     assert tds.hinf_norm("s + 1") == np.inf
