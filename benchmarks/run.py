@@ -24,8 +24,9 @@ TOPICS = (
     "margins",
     "networks",
     "methods",
+    "simulation",
 )
-PACKAGES = ("jax", "numpy", "tdscontrol", "qpmr", "tdcpy")
+PACKAGES = ("jax", "numpy", "tdscontrol", "qpmr", "tdcpy", "jitcdde")
 # In a process of its own, so that this one holds no GPU memory while the benchmarks run.
 DEVICES = "import jax; print(', '.join(device.device_kind for device in jax.local_devices()))"
 
