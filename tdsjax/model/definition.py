@@ -34,6 +34,8 @@ class Definition:
     """Whether a parameter may be something other than a number, such as a string."""
     twin: Callable[[], Any] | None = None
     """Makes the same system as it is known in saved files, if that is another function."""
+    is_periodic: bool = False
+    """Whether the function gives periodic coefficients, and is no characteristic function."""
     models: dict[Any, "Model"] = field(default_factory=dict, repr=False)
 
 

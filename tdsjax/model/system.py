@@ -244,7 +244,27 @@ def as_system(candidate: Any) -> System:
 
 
 def structure_of(system: System) -> tuple[Structure, list[Any]]:
-    """The structure of a system that has all its values, and the inputs to evaluate it at."""
+    """The structure of a characteristic function, and the inputs to evaluate it at."""
+    refuse_periodic(system)
+    return structure_and_inputs(system)
+
+
+def refuse_periodic(system: System) -> None:
+    if is_periodic(system):
+        raise TdsError(
+            "This needs a characteristic function, and a periodic system has none. Use "
+            "tds.multipliers, spectral_abscissa, is_stable, count_unstable, stability_intervals, "
+            "delay_margin, stability_distance, chart, optimize or simulate."
+        )
+
+
+def is_periodic(system: System) -> bool:
+    """Whether `tds.periodic` made it. Then `periodic_form` takes the place of `form_of`."""
+    return system._model.definition.is_periodic
+
+
+def structure_and_inputs(system: System) -> tuple[Structure, list[Any]]:
+    """Of any system that has all its values."""
     require_float64()
     model, values = system._model, system._values
     if missing := [n for n in model.slots if n not in values and n not in model.fixed]:
@@ -354,7 +374,7 @@ def fingerprint(system: System) -> str:
         return fingerprint(twin().at(**system.params))
     structure, digest = system._model.structure, hashlib.sha256()
     if structure is None:
-        structure_of(system)
+        structure_and_inputs(system)
     assert structure is not None
     values = [(name, np.asarray(value)) for name, value in sorted(system._values.items())]
     captured = [np.asarray(value) for value in system._captured]

@@ -12,7 +12,7 @@ from tdsjax.model.deflation.structure import Deflated, NoRoot
 from tdsjax.model.diagrams.blocks import examples_of
 from tdsjax.model.reading.tracing import TraceError
 from tdsjax.model.structure import Slot, Structure
-from tdsjax.model.system import System, as_system
+from tdsjax.model.system import System, as_system, refuse_periodic
 from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 
 _REAL = 1e-14  # a smaller imaginary part is the rounding of a real root
@@ -35,6 +35,7 @@ def deflate(system: System, root: complex = 0.0) -> System:
     """
     require_float64()
     system, root = as_system(system), _checked(root)
+    refuse_periodic(system)
     model, inner = system._model, system._model.definition
 
     def read(slots: Mapping[str, Slot], fixed: Mapping[str, Any]) -> tuple[Structure, tuple]:

@@ -48,7 +48,7 @@ def trace(
 
     closed = _jaxpr(flat, [Slot((), complex), *slots.values()])
     captured = tuple(const for const in closed.consts if isinstance(const, jax.core.Tracer))
-    traced = _Traced(closed, function)
+    traced = Traced(closed, function)
 
     def structure(zeros: frozenset[int]) -> Structure:
         if _has_random_keys(closed):
@@ -105,9 +105,19 @@ def trace_block(
         return matrix
 
     closed = _jaxpr(flat, [Slot((), complex), *slots.values()])
-    return Formula(closed, _Traced(closed, function), slots), tuple(
-        filter(is_traced, closed.consts)
-    )
+    return Formula(closed, Traced(closed, function), slots), tuple(filter(is_traced, closed.consts))
+
+
+def trace_in_time(
+    function: Callable[..., Any], source: object, slots: Mapping[str, Slot]
+) -> tuple["Traced", tuple[Any, ...]]:
+    """`function(t, **parameters)` of a real t, unread, and the tracers that it closes over."""
+
+    def flat(t: jax.Array, *values: jax.Array) -> Any:
+        return function(t, **dict(zip(slots, values, strict=True)))
+
+    closed = _jaxpr(flat, [Slot((), float), *slots.values()], "t")
+    return Traced(closed, source), tuple(filter(is_traced, closed.consts))
 
 
 def _check_analytic(result: Known) -> None:
@@ -137,14 +147,15 @@ def expressions(function: Callable[..., Sequence[Any]], slots: Mapping[str, Slot
     return cast(list[Node], _read(closed, [], slots))
 
 
-def _jaxpr(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
+def _jaxpr(function: Callable[..., Any], slots: Iterable[Slot], variable: str = "s") -> Any:
     try:
         with as_written(True):
             return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*slot) for slot in slots))
     except TdsError:
         raise
     except Exception as error:
-        raise TraceError(_explain(error) + _users_line(error), _is_about_shape(error)) from error
+        message = _explain(error, variable) + _users_line(error)
+        raise TraceError(message, _is_about_shape(error)) from error
 
 
 def _as_array(result: Any) -> jax.Array:
@@ -174,16 +185,17 @@ def _users_line(error: Exception) -> str:
     return f"\n    {lines[-1]:.160}" if lines and lines[-1] else ""
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, variable: str) -> str:
     summary = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
     if isinstance(error, jax.errors.TracerBoolConversionError):
+        choice = "a choice that depends on a parameter; a comparison of s is not analytic"
         return (
-            "The function uses `if`, `max` or the like on s or on a parameter. Use jnp.where for "
-            "a choice that depends on a parameter; a comparison of s is not analytic."
+            f"The function uses `if`, `max` or the like on {variable} or on a parameter. Use "
+            f"jnp.where for {choice if variable == 's' else 'such a choice'}."
         )
     if isinstance(error, _CONCRETE_ERRORS):
         return (
-            "The function passes s or a parameter to NumPy, math, cmath or Python's own "
+            f"The function passes {variable} or a parameter to NumPy, math, cmath or Python's own "
             "conversions, which JAX cannot trace. Use jax.numpy: jnp.exp, jnp.array and so on."
         )
     return f"The function fails when JAX calls it. Correct it. {summary}"
@@ -213,7 +225,7 @@ def _own_copy(const: Any) -> Any:
     return const if isinstance(const, jax.Array) else np.array(const)
 
 
-class _Traced(Function):
+class Traced(Function):
     """Evaluates a jaxpr at `(s, *parameters, *captured)`."""
 
     def __init__(self, closed: Any, source: object) -> None:
@@ -222,12 +234,15 @@ class _Traced(Function):
         hash(self)  # now, before the caller can change an array that the jaxpr holds
 
     def __call__(self, s: Any, *inputs: Any) -> jax.Array:
+        return jnp.asarray(self.outputs(s, *inputs)[0], complex)
+
+    def outputs(self, s: Any, *inputs: Any) -> list[Any]:
         count = len(self.jaxpr.invars) - 1
         captured = iter(inputs[count:])
         consts = [next(captured) if const is None else const for const in self.consts]
         pairs = zip((s, *inputs[:count]), self.jaxpr.invars, strict=True)
         args = [jnp.asarray(value, var.aval.dtype) for value, var in pairs]
-        return jnp.asarray(jax.core.eval_jaxpr(self.jaxpr, consts, *args)[0], complex)
+        return jax.core.eval_jaxpr(self.jaxpr, consts, *args)
 
     def content(self) -> Iterator[bytes]:
         return content_of([self.jaxpr, self.consts])

@@ -1,0 +1,1 @@
+"""Systems with periodic coefficients: how they are read, checked and tabulated."""
