@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from tdsjax.numerics.batching import concurrently
+from tdsjax.numerics.batching import concurrently, devices
 from tdsjax.numerics.errors import TdsError
 
 Block = tuple[slice, ...]
@@ -25,12 +25,22 @@ def extent(block: Block, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(len(range(*cut.indices(size))) for cut, size in zip(block, shape, strict=True))
 
 
+def own_share(jobs: Sequence[_Job]) -> Sequence[_Job]:
+    """The jobs of this process, one for each of the `turns`."""
+    return jobs[jax.process_index() :: jax.process_count()]
+
+
 def turns(jobs: Sequence[_Job]) -> Iterator[tuple[Sequence[_Job], _Job | None]]:
     """Each round of jobs, one a process, with this process's job (None if it has none)."""
     rank, processes = jax.process_index(), jax.process_count()
     for start in range(0, len(jobs), processes):
         dealt = jobs[start : start + processes]
         yield dealt, dealt[rank] if rank < len(dealt) else None
+
+
+def one_a_device(function: Callable[[_Job], Any], jobs: Sequence[_Job]) -> Iterator[Any]:
+    """``map``, which works ahead only to keep several devices busy."""
+    return concurrently(function, jobs, deals=True) if len(devices()) > 1 else map(function, jobs)
 
 
 def gather(tree: Any) -> Any:
@@ -76,17 +86,19 @@ def sweep_in_memory(
     if jax.process_count() > 1:
         require_same(
             repr((shape, blocks, identity)),
-            "the processes were given different sweeps: make the same call in each, "
-            "on the same kind of device",
+            "the processes were given different sweeps: make the same call in each",
         )
         parts = _shared_parts(shape, blocks, compute)
     else:
-        parts = zip(blocks, concurrently(compute, blocks), strict=True)
+        parts = zip(blocks, concurrently(compute, blocks, deals=True), strict=True)
     whole: Fields = {}
     for block, fields in parts:
-        whole = whole or {name: np.empty(shape, part.dtype) for name, part in fields.items()}
-        for name, part in fields.items():
-            whole[name][block] = part
+        if len(blocks) == 1:
+            whole = {name: np.require(part, None, ["C", "W"]) for name, part in fields.items()}
+        else:
+            whole = whole or {name: np.empty(shape, part.dtype) for name, part in fields.items()}
+            for name, part in fields.items():
+                whole[name][block] = part
         advance(math.prod(extent(block, shape)))
     return whole
 
@@ -96,13 +108,14 @@ def _shared_parts(
 ) -> Iterator[tuple[Block, Fields]]:
     full = extent(blocks[0], shape)
     padded: Fields = {}
+    results = one_a_device(compute, own_share(blocks) or blocks[-1:])
     for dealt, mine in turns(blocks):
         with together():
             # A process with no block still sends arrays of the right kinds, which are ignored.
             if mine is not None or not padded:
                 padded = {
                     name: np.pad(part, [(0, a - b) for a, b in zip(full, part.shape, strict=True)])
-                    for name, part in compute(mine or blocks[-1]).items()
+                    for name, part in next(results).items()
                 }
         stacked = gather(padded)
         for rank, block in enumerate(dealt):

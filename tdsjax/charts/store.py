@@ -18,7 +18,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdsjax.charts.hosts import Block, Fields, extent, gather, require_same, together, turns
+from tdsjax.charts.hosts import (
+    Block,
+    Fields,
+    extent,
+    gather,
+    one_a_device,
+    own_share,
+    require_same,
+    together,
+    turns,
+)
 from tdsjax.charts.masking import warn_of_nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names, describe
 from tdsjax.charts.stored_array import StoredArray, tiling
@@ -91,13 +101,16 @@ def sweep_to_store(
         blocks = tiling(shape, _block_of(root, identity))
         arrays = {name: _open_array(root, name) for name in FIELDS[quantity]}
 
-    uncertified = 0
+    def read_or_compute(block: Block) -> tuple[Any, Fields | None]:
+        certified = _read_finished(root, arrays, block)
+        return certified, compute(block) if certified is None else None
+
+    uncertified, results = 0, one_a_device(read_or_compute, own_share(blocks))
     for dealt, block in turns(blocks):
         with together():
             if block is not None:
-                certified = _read_finished(root, arrays, block)
-                if certified is None:
-                    fields = compute(block)
+                certified, fields = next(results)
+                if fields is not None:
                     certified = fields["certified"]
                     with _writing(root):
                         # "stable" is written last, so a node is never stable without its data.

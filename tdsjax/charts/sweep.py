@@ -11,6 +11,7 @@ import numpy as np
 
 from tdsjax.approximations.methods import estimate
 from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_fields, in_any_order
+from tdsjax.charts.cutting import block_shape, most_nodes, within_memory
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
 from tdsjax.charts.norms import norm_fields
@@ -29,7 +30,7 @@ from tdsjax.numerics.memory import host_memory
 from tdsjax.numerics.progress import progress_bar
 
 BLOCK_NODES = 2**20
-"""The most nodes in a block, which is the unit of progress, of storage and of sharing."""
+"""The most nodes in a CPU's block, which is the unit of progress, of storage and of sharing."""
 
 _MOST_AXES = 4
 _POINTWISE_COST = 16  # blocks without tiles are this much smaller
@@ -90,9 +91,11 @@ def chart(
     is_tiled = method == "ccr" and not transfer
     is_tiled = is_tiled and bool(sample.tile_tables or has_many_factors(system, nodes))
     cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
-    blocks = tiling(shape, _block_shape(shape, max(int(BLOCK_NODES / cost), 16)))
+    usual = max(int(BLOCK_NODES / cost), 16)
+    most = most_nodes(system, nodes, usual, cost, is_tiled)
+    blocks = tiling(shape, block_shape(shape, usual, most))
 
-    def compute(block: Block) -> Fields:
+    def solve_block(block: Block) -> Fields:
         cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
         try:
             with watch.block(math.prod(map(len, cut.values()))):
@@ -103,6 +106,7 @@ def chart(
     def warn(shape: tuple[int, ...], uncertified: int) -> None:
         warn_of_nodes(shape, uncertified, invalid, causes, watch.advice())
 
+    compute = partial(within_memory, solve_block)
     with progress_bar(math.prod(shape), "chart", progress) as advance:
         watch = Watch(advance)
         if store is not None:
@@ -170,11 +174,3 @@ def _solver(
             f"Use method='ccr' for quantity={quantity!r}."
         )
     return partial(estimated_fields, raw, settings["repair"])
-
-
-def _block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Nearly equal, nearly cubic blocks of at most that many nodes."""
-    parts = np.ones(len(shape), int)
-    while math.prod(edges := -(-np.array(shape) // parts)) > most:
-        parts[edges.argmax()] += 1 + parts[edges.argmax()] // 16
-    return tuple(map(int, edges))

@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""How much memory this process may use, and how a device says that it has no more."""
 
 import contextlib
 import math
@@ -18,3 +18,8 @@ def host_memory() -> int:
         with contextlib.suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text()))
     return min(sizes, default=_IF_UNKNOWN)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX passes XLA's status on as the text of either kind of error."""
+    return isinstance(error, RuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)

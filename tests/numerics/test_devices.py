@@ -27,6 +27,9 @@ import sys
 import jax, numpy as np, tdsjax as tds
 
 assert jax.local_device_count() == 4
+from tdsjax.charts import sweep
+
+sweep.BLOCK_NODES = 2**14  # so that each device gets a block
 plant = tds.system("s + 0.3 + b exp(-s tau)")
 grid = {"b": np.linspace(-2, 3, 120), "tau": np.linspace(0.1, 4, 130)}
 tds.chart(plant, grid).save(sys.argv[1] + "/abscissa.npz")

@@ -12,7 +12,14 @@ import numpy as np
 from tdsjax.bounds.neutral import Line
 from tdsjax.bounds.tiles import Disc
 from tdsjax.model.tables import Tables
-from tdsjax.numerics.batching import concurrently, devices, in_parts, run_batches, widened
+from tdsjax.numerics.batching import (
+    concurrently,
+    devices,
+    in_parts,
+    is_accelerated,
+    run_batches,
+    widened,
+)
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.linear import squared
 from tdsjax.numerics.pairs import Pair
@@ -79,8 +86,8 @@ class Compiled:
             self.numbers = Numbers(fixed := self.kind.for_chart(fixed, self.forms(ends)), places)
         leaves, tree = jax.tree.flatten(fixed)
         self.states, self._size = self.kind.states(fixed), sum(leaf.size for leaf in leaves)
-        key = (tree, len(self.varying), *((leaf.shape, leaf.dtype) for leaf in leaves))
-        self._on_device = jax.device_put(self.numbers) if len(devices()) == 1 else self.numbers
+        key = (devices(), tree, len(self.varying), *((x.shape, x.dtype) for x in leaves))
+        self._on_device = jax.device_put(self.numbers)
         if key not in _compiled:
             _compiled.add(key)
             self._compile_side_by_side()
@@ -121,7 +128,7 @@ class Compiled:
     ) -> Any:
         part = 1 << int(math.log2(max(work.part / max(self.states / 2, 1) ** work.power, 2)))
         batch = widened(part * work.parts, work.lane_bytes * self._size)
-        kernel = partial(kernel, work.parts if batch == part * work.parts else 1)
+        kernel = partial(kernel, 1 if is_accelerated() else work.parts)
         lanes = lanes, np.arange(total)
         return run_batches(kernel, lanes, self._on_device, *shared, batch=batch, axis=axis)
 
