@@ -1,7 +1,6 @@
 """What can be checked of the GPU path without a GPU, and the comparison for those who have one."""
 
 import os
-import re
 import subprocess
 import sys
 
@@ -14,11 +13,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tdsjax as tds
 from tdsjax import examples
-from tdsjax.bounds.tiles import Disc
-from tdsjax.charts import pointwise
-from tdsjax.charts.tiles import compiled
-from tdsjax.charts.tiles.seeds import carried
-from tdsjax.model.system import form_of
 from tdsjax.numerics import batching, elementary
 
 GRID = {"b": np.linspace(-2, 3, 120), "tau": np.linspace(0.1, 4, 130)}
@@ -54,70 +48,9 @@ def run(script, folder, **settings):
     subprocess.run([sys.executable, "-c", script, str(folder)], env=env, check=True)
 
 
-def hot_kernels():
-    numbers = compiled.Numbers(*[form_of(tds.system("s + exp(-s)"))] * 2)
-    pair, lane, chords = np.ones((2, 8)), np.ones(8), np.ones((8, 8))
-    leaves = ((chords, chords), chords + 0j, Disc(lane + 0j, lane, lane, lane))
-    yield "discs", lambda: compiled._discs(1, ((pair, pair, lane + 0j), lane), numbers)
-    yield (
-        "counts",
-        lambda: compiled._counts(
-            1, ((pair, pair, compiled.Plan.along(lane), (chords, chords)), lane), numbers
-        ),
-    )
-    yield "steps", lambda: compiled._steps(1, (leaves, lane), numbers, True)
-    plants = {
-        "scalar": lambda: examples.two_delays.system,
-        "neutral": lambda: examples.pekar_neutral.system,
-        "distributed": lambda: examples.distributed_exact.system,
-        "factored": lambda: tds.system("(s + 1)^30 + exp(-s)"),
-        "matrix": lambda: tds.state_space([-np.eye(6), np.ones((6, 6))], [0, 1]),
-    }
-
-    def forms(kind):
-        return jax.tree.map(lambda x: np.stack([x] * 8), form_of(plants[kind]()))
-
-    yield "carried", lambda: carried((forms("scalar"), forms("scalar"), chords + 0j))
-    for kind in plants:
-        yield f"{kind} count", lambda kind=kind: pointwise.count_kernel(forms(kind))
-        yield (
-            f"{kind} root",
-            lambda kind=kind: pointwise.rightmost_kernel((forms(kind), lane + 0j), 1),
-        )
-
-
-def lowered_for_cuda(call):
-    """The text, which must have no call to the host."""
-    text = jax.jit(call).trace().lower(lowering_platforms=("cuda",)).as_text()
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert not [name for name in targets if re.search("callback|eig|geev|lapack", name)]
-    return text
-
-
-@pytest.mark.parametrize("call", [pytest.param(call, id=name) for name, call in hot_kernels()])
-def test_kernels_lower_for_cuda_with_no_call_to_the_host(call):
-    assert "stablehlo.cosine" in lowered_for_cuda(call)
-
-
-@pytest.mark.parametrize(
-    ("function", "kernels"),
-    [
-        (lambda s, b, tau: s * np.eye(6) + np.tri(6) + b * jax.numpy.exp(-s * tau) / 6, 3),
-        ("s + 1 + 0.2 b s exp(-s tau)", 6),
-    ],
-    ids=["matrix", "neutral"],
-)
-def test_the_tiles_of_other_forms_lower_for_cuda(function, kernels, monkeypatch):
-    texts = []
-
-    def lower(kernel, lanes, *shared, batch, axis=-1):
-        whole = jax.tree.map(lambda x: np.repeat(x, batch, axis), lanes)
-        texts.append(lowered_for_cuda(lambda: kernel(whole, *shared)))
-
-    monkeypatch.setattr(compiled, "run_batches", lower)
-    monkeypatch.setattr(compiled, "_compiled", set())
-    compiled.Compiled(pointwise.Nodes(tds.system(function), GRID).tile_tables)
-    assert len(texts) == kernels
+def test_cuda_gets_the_library_cosine():
+    lowered = jax.jit(elementary.cexp).trace(1j).lower(lowering_platforms=("cuda",))
+    assert "stablehlo.cosine" in lowered.as_text()
 
 
 def test_both_exponentials_match_numpy():

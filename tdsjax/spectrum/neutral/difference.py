@@ -14,6 +14,7 @@ import numpy as np
 
 from tdsjax.bounds.neutral import term_errors
 from tdsjax.model.forms import QuasiPolynomial
+from tdsjax.numerics.eigenvalues import eigenvalues
 from tdsjax.numerics.elementary import EPSILON
 
 MAX_MULTIPLE = 200  # delays with no common base this coarse count as independent
@@ -145,4 +146,4 @@ def multipliers(terms: jax.Array, degrees: np.ndarray) -> jax.Array:
     """The eigenvalues of the companion matrix."""
     companion = companion_of(terms, degrees)
     finite = jnp.isfinite(companion).all()
-    return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, companion, 0)), jnp.nan)
+    return jnp.where(finite, eigenvalues(jnp.where(finite, companion, 0)), jnp.nan)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from tdsjax.model.reading.traversal import Values, bind, operation
+from tdsjax.numerics.eigenvalues import eigenvalues
 from tdsjax.numerics.polynomials import Polynomial, add, multiply, power, scaled
 from tdsjax.spectrum.evaluators.sampled.graph import AFFINE, CONSTANT, Graph
 
@@ -84,7 +85,7 @@ def pencil_zeros(offset: jax.Array, slope: jax.Array) -> Zeros:
     scale = (jnp.abs(offset).max() + 1e-10) / jnp.abs(slope).max()
 
     def around(pivot: jax.Array) -> jax.Array:
-        inverses = jnp.linalg.eigvals(jnp.linalg.solve(offset + pivot * slope, slope)).ravel()
+        inverses = eigenvalues(jnp.linalg.solve(offset + pivot * slope, slope)).ravel()
         return jnp.where(jnp.abs(inverses) * scale > 1e-12, pivot - 1 / inverses, jnp.nan)
 
     places, again = jax.vmap(around)(scale * jnp.array([0.8371 + 1.2953j, -0.4127 + 1.7319j]))
@@ -99,5 +100,5 @@ def _roots(coefs: jax.Array) -> jax.Array:
     missing = jnp.argmax(coefs[::-1] != 0)
     shifted = jnp.roll(coefs, missing)
     companion = jnp.eye(degree, k=-1, dtype=complex).at[0].set(-shifted[-2::-1] / shifted[-1])
-    places = jnp.linalg.eigvals(jnp.nan_to_num(companion))
+    places = eigenvalues(jnp.nan_to_num(companion))
     return jnp.where(jnp.arange(degree) < missing, jnp.nan, places[jnp.argsort(jnp.abs(places))])
