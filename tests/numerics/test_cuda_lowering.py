@@ -50,10 +50,10 @@ PLANTS = {
     "matrix": lambda: tds.system(matrix),
     "descriptor": lambda: tds.system(descriptor),
     "neutral matrix": lambda: tds.system(neutral_matrix),
-    "analytic": lambda: tds.system("s + sqrt(s^2 + 3 s + 1) + exp(-s)"),
+    "analytic": lambda: tds.system("s + sqrt(s^2 + 3 s + b) + exp(-s)", b=1.0),
     "analytic with a determinant": lambda: tds.system(resolvent),
 }
-QUICK = ("scalar", "neutral", "kernels", "factored", "matrix")
+QUICK = ("scalar", "factored", "matrix", "analytic")
 
 
 def host_calls(call):
@@ -93,6 +93,7 @@ def test_single_nodes(kind):
     assert not host_calls(lambda: pointwise.rightmost_kernel((lanes, np.ones(8, complex)), 1))
 
 
+@pytest.mark.slow
 def test_continuation():
     assert not host_calls(lambda: carried((*[forms("scalar")] * 2, np.ones((8, 4), complex))))
 
