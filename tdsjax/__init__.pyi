@@ -48,6 +48,8 @@ from .response.norm import hinf_norm as hinf_norm
 from .response.zeros.search import zeros as zeros
 from .simulation.simulate import Response as Response
 from .simulation.simulate import simulate as simulate
+from .spectrum.floquet.result import Multipliers as Multipliers
+from .spectrum.floquet.result import multipliers as multipliers
 from .spectrum.neutral.spectrum import EssentialSpectrum as EssentialSpectrum
 from .spectrum.neutral.spectrum import essential_abscissa as essential_abscissa
 from .spectrum.neutral.spectrum import essential_spectrum as essential_spectrum

@@ -8,6 +8,7 @@ import tdsjax.front.plots.essential
 import tdsjax.front.plots.frequency
 import tdsjax.front.plots.locus
 import tdsjax.front.plots.margins
+import tdsjax.front.plots.multipliers
 import tdsjax.front.plots.optimum
 import tdsjax.front.plots.response
 import tdsjax.front.plots.roots

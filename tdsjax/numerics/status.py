@@ -69,6 +69,21 @@ class Status(IntEnum):
         "Crossings of ever higher frequency accumulate there, as they do at a pole of a "
         "coefficient or where the highest power of s vanishes. End the range short of that point.",
     )
+    ROUGH = (
+        15,
+        "The matrices have too many jumps, kinks or oscillations in a period, or are not finite. "
+        "List jumps and kinks in breaks, and compute the matrices in double precision.",
+    )
+    UNRESOLVED = (
+        16,
+        "The solutions vibrate too often in one period or one delay to be resolved. Remove modes "
+        "that are far faster than the rest, or shorten the period and the delays.",
+    )
+    SENSITIVE = (
+        17,
+        "Rounding blurs the multipliers, as it does where they coincide, where they are far below "
+        "the largest, or where solutions swell and fade by many decades within a period.",
+    )
     GAIN_BLURRED = (
         20,
         "Rounding blurs the gain, as it does at a pole very near the axis or where terms cancel. "

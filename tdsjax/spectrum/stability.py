@@ -1,6 +1,7 @@
 """The three questions about one system: abscissa, number of unstable roots, stability."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from tdsjax.model.forms import Factored, Form, QuasiPolynomial
 from tdsjax.model.layouts import Expand
-from tdsjax.model.system import System, as_system, form_of
+from tdsjax.model.system import System, as_system, form_of, is_periodic
 from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import rightmost
@@ -28,15 +29,19 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     Derivatives come from the implicit function theorem. At a tie they are those of one of the tied
     roots; at a multiple root, where the true ones are unbounded, they are large but finite.
 
+    For a periodic system it is log|mu| / period of the largest of its `tds.multipliers`.
+
     >>> round(float(spectral_abscissa(system("s - 2 - exp(-s)"))), 6)
     2.120028
     """
+    if is_periodic(system := as_system(system)):
+        return _floquet().abscissa(system)
     form = checked_form(system, 0.0)
     if not strong and form.neutral:
         from tdsjax.spectrum.neutral.nominal import nominal_rightmost
 
         if is_traced(form) and isinstance(form, Factored):  # traced values cannot choose its ties
-            form = form_of(as_system(system), expand=Expand.ALL)
+            form = form_of(system, expand=Expand.ALL)
         found = (
             nominal_rightmost(form)
             if isinstance(form, QuasiPolynomial | Factored)
@@ -84,6 +89,7 @@ def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
     frequency range and the samples taken from bounds. A root on the line is not counted. The result
     is ``INFINITE`` if a neutral chain lies right of the line, or does so after arbitrarily small
     changes of the delays, and ``UNDECIDED`` if a chain lies on it or the computation fails.
+    For a periodic system it counts the multipliers with log|mu| / period > ``right_of``.
 
     >>> int(count_unstable(system("s + 1 + 2 exp(-100 s)")))
     56
@@ -92,6 +98,8 @@ def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
         raise TdsError("right_of must be one real number. Use jax.vmap for several lines.")
     if not is_traced(right_of) and not math.isfinite(right_of):
         raise TdsError(f"right_of is {right_of}. Give a finite number.")
+    if is_periodic(system := as_system(system)):
+        return _floquet().count_unstable(system, right_of)
     count = _count(system, right_of)
     if not is_traced(count) and count.number == UNDECIDED and count.on_line:
         warn_uncertified(f"The count is UNDECIDED. {Status(int(count.status)).message}")
@@ -106,7 +114,16 @@ def is_stable(system: System) -> jax.Array:
     >>> bool(is_stable(system("s - 0.5 + exp(-s)")))
     True
     """
+    if is_periodic(system := as_system(system)):
+        return _floquet().is_stable(system)
     return _count(system, 0.0).is_stable
+
+
+def _floquet() -> ModuleType:
+    """The same three answers for a periodic system. It loads SciPy's sparse matrices."""
+    from tdsjax.spectrum.floquet import answers
+
+    return answers
 
 
 def checked_form(system: System, sigma: Any) -> Form:

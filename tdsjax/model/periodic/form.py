@@ -1,5 +1,6 @@
 """A periodic system with values for its parameters, and the checks of those values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -137,6 +138,11 @@ def inspect(form: PeriodicForm) -> Inspection:
     weights = entry_weights(jnp.maximum(jnp.abs(now), jnp.abs(later)).max(axis=(0, 1)))
     drift = (jnp.abs(later - now) * weights).max()
     return Inspection(form.period, form.delays, form.breaks, jnp.isfinite(now).all(), drift)
+
+
+def sizes_of(at_phases: Callable[[Any], jax.Array]) -> jax.Array:
+    """The greatest magnitude of each entry, over the delays and some phases."""
+    return jnp.abs(at_phases(_PROBES)).max(axis=(0, 1))
 
 
 def balancing(sizes: jax.Array) -> jax.Array:

@@ -1,0 +1,1 @@
+"""Floquet multipliers of periodic systems, by piecewise spectral collocation."""
