@@ -42,6 +42,16 @@ class Traced:
         """The shape and dtype of the value."""
         return self.program.jaxpr.outvars[0].aval
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether the value may depend on t."""
+        jaxpr = self.program.jaxpr
+        reached = {id(jaxpr.invars[0])}
+        for equation in jaxpr.eqns:
+            if not reached.isdisjoint(map(id, equation.invars)):
+                reached.update(map(id, equation.outvars))
+        return id(jaxpr.outvars[0]) in reached
+
 
 def traced(name: str, function: Callable[..., Any], examples: list, bound: Any) -> Traced:
     """Trace ``function(t, *examples, bound)``, or say why that fails."""
@@ -91,7 +101,7 @@ def state_signal(given: Any, name: str, shape: tuple[int, ...], degree: int) -> 
     def state(t: jax.Array, signal: Traced) -> jax.Array:
         parts = [lambda t: jnp.broadcast_to(signal(t), shape)]
         while len(parts) < degree:
-            parts.append(jax.jacfwd(parts[-1]))
+            parts.append(jax.jacfwd(parts[-1] if signal.is_timed else parts[0]))
         return jnp.stack([part(t) for part in parts])
 
     return traced(name, state, [], signal)

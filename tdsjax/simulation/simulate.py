@@ -1,26 +1,27 @@
-"""The time response of a retarded equation."""
+"""The time response of a delay equation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdsjax.approximations.chain_line import DEFAULT_ORDER, chain_order, check_size, whole_number
-from tdsjax.model.system import System, as_system
-from tdsjax.numerics.errors import TdsError, is_traced, require_float64, warn_uncertified
+from tdsjax.approximations.chain import retarded_form
+from tdsjax.approximations.chain_line import DEFAULT_ORDER, chain_order
+from tdsjax.model.constructors import items_of
+from tdsjax.model.layouts import Expand
+from tdsjax.model.parameters import signature_of
+from tdsjax.model.system import System, as_system, form_of
+from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 from tdsjax.numerics.results import Plottable
-from tdsjax.simulation.equations import Equation, Problem, linear_problem, nonlinear_problem
-from tdsjax.simulation.inputs import find_stops
-from tdsjax.simulation.integration import Settings, integrate, sample_past
-from tdsjax.simulation.signals import Traced
+from tdsjax.simulation.chain import solve_by_chain
+from tdsjax.simulation.linear import linear_problem
+from tdsjax.simulation.nonlinear import nonlinear_problem
+from tdsjax.simulation.solving import Options, solve
+from tdsjax.simulation.terms import linear_terms
 
-_DEFAULT_LINKS, _DEFAULT_STIFF_LINKS = 128, 24
 _DEFAULT_TIMES = 1001
-_POOR_ACCURACY = 0.05
-_STIFF_DECAYS = 1e6  # fastest decay rate times duration: about three for each explicit step
-_MOST_STIFF_STATES = 30
 
 
 @jax.tree_util.register_dataclass
@@ -54,61 +55,93 @@ def simulate(
     times: Any,
     *,
     delays: Any = None,
+    neutral_delays: Any = None,
     forcing: Any = None,
-    links: int | None = None,
-    order: int = DEFAULT_ORDER,
+    jumps: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
     stiff: bool | None = None,
+    max_steps: int | None = None,
+    kept_steps: int | None = None,
+    links: int | None = None,
+    order: int | None = None,
     **params: Any,
 ) -> Response:
-    """Solve a retarded equation from its history. Works under jit, vmap and grad.
+    """Solve a delay equation from its history. Works under jit, vmap and grad.
 
-    The delays are replaced by the chain of Petryk, Cherevko and Ilika (see
-    ``chain_approximation``), and diffrax solves the resulting ordinary equations. A chain with half
-    as many links gives the error estimate. A large estimate, or a solver that gives up, warns.
+    The method of steps is adaptive, and lands on the jumps that spread through the delays. A second
+    solution at a looser tolerance gives the error estimate. A large estimate, or a solver that
+    gives up, warns.
 
     Args:
         equation: A linear system D(s), which stands for D(d/dt) x = forcing(t). Or, if ``delays``
             is given, a right-hand side as for ``linearize``: it takes x(t - delay) for each delay,
             then its parameters, and returns x'(t). A parameter named ``t`` receives the time.
-        history: x up to the first time: a constant or a JAX function of t. For a linear system of
-            higher degree it is differentiated, unless it gives (x, x', ...) itself.
+        history: x up to the first time: a constant or a JAX function of t. It is differentiated
+            as often as the equation needs; for a linear system it may give (x, x', ...) itself.
         times: Increasing times, the first being the start; or the end time, to start from 0.
         delays: For a right-hand side: numbers or names of parameters, with 0 for the present.
+        neutral_delays: The right-hand side then takes x'(t - delay) for each, after the states.
         forcing: For a linear system: a constant or a JAX function of t.
-        links: The number of links; 128 by default, and 24 if the equation is stiff.
-        order: 1 or 2. The error falls as links ** -order.
-        stiff: Whether to use an implicit solver. By default only if the values are concrete and
-            the equation is too stiff at the start for an explicit one.
-        **params: Values of the parameters.
+        jumps: Times at which the input or the history is not smooth. Most are found without it.
+        rtol: The relative tolerance of a step; 1e-9 by default.
+        atol: The absolute tolerance. By default it follows the size of the solution.
+        stiff: True for implicit steps. By default they are used where the equation needs them.
+        max_steps: The solver gives up after so many; a million by default.
+        kept_steps: How many steps may lie within the longest delay, which sets the memory. By
+            default as many as are needed, but 2048 under jit, vmap and grad.
+        links: Selects the chain of Petryk, Cherevko and Ilika (see ``chain_approximation``) in
+            place of the method of steps. 128 by default, and 24 if the equation is stiff.
+        order: Selects the chain too: 1 or 2 (default). Its error falls as links ** -order.
+        **params: Values of the parameters. If the equation has one named ``neutral_delays``,
+            ``jumps``, ``rtol``, ``atol``, ``max_steps`` or ``kept_steps``, it gets that keyword.
 
-    >>> round(float(simulate("s + exp(-s)", 1.0, 3.0).values[-1]), 3)  # exactly -1/6
-    -0.167
+    >>> round(float(simulate("s + exp(-s)", 1.0, 3.0).values[-1]), 8)  # exactly -1/6
+    -0.16666667
     """
     require_float64()
-    order, times = chain_order(order), _checked_times(times)
+    times, is_chain = _checked_times(times), links is not None or order is not None
+    keywords = {"neutral_delays": neutral_delays, "jumps": jumps, "rtol": rtol, "atol": atol}
+    keywords |= {"max_steps": max_steps, "kept_steps": kept_steps}
+    given = {name: value for name, value in keywords.items() if value is not None}
     if delays is None:
-        problem = linear_problem(_linear_system(equation, params), history, forcing)
+        system = _linear_system(equation, params)
+        names = system.parameter_names
     elif not callable(equation) or isinstance(equation, System):
         raise TdsError("A linear system has its own delays. Leave out `delays`.")
     elif forcing is not None:
         raise TdsError("forcing is for linear systems. Give the right-hand side an argument t.")
     else:
-        problem = nonlinear_problem(equation, delays, history, params, times[0])
-    stiff = _is_stiff(problem, times) if stiff is None else bool(stiff)
-    default = _DEFAULT_STIFF_LINKS if stiff else _DEFAULT_LINKS
-    links = whole_number("links", default if links is None else links, 2)
-    if stiff:
-        check_size(problem.history.result.size * (2 + order * (links + links // 2)), "links")
-    past = sample_past(problem.history, problem.equation.delays, times, links)
-    if not is_traced(past) and not all(np.isfinite(part).all() for part in past):
-        raise TdsError("The history is NaN or infinite. Define it back to the longest delay.")
-    stops = None if problem.drive is None else find_stops(problem.drive, times)
-    settings = Settings(order, stiff, problem.shape)
-    values, error = integrate(problem.equation, past, times, stops, settings)
-    response = Response(times, values, error)
-    if not is_traced(response):
-        _warn_if_poor(response, links)
-    return response
+        named = [x for x in items_of(delays, "delays") if isinstance(x, str)]
+        names = (*signature_of(equation, given, 0)[0], *named)
+    claimed = {name: given.pop(name) for name in names if name in given}
+    if is_chain and given:
+        raise TdsError(f"The chain that links and order select has no {next(iter(given))}.")
+    neutral_delays, jumps = given.pop("neutral_delays", None), given.pop("jumps", ())
+    options = Options(stiff=stiff, **given)
+
+    if delays is not None:
+        problem, shape = nonlinear_problem(
+            equation, delays, neutral_delays, history, params | claimed, times[0]
+        )
+    elif neutral_delays is not None:
+        raise TdsError("neutral_delays is for a right-hand side. Give `delays` too, or neither.")
+    else:
+        system = system.at(**claimed)
+        if is_chain:
+            retarded_form(
+                form_of(system, expand=Expand.ENTRIES), "The chain", "Leave out links and order."
+            )
+        elif not is_traced(system):
+            form_of(system)  # refuses values that have no meaning
+        linear = linear_terms(system, forcing is not None)
+        problem, shape = linear_problem(linear, history, forcing, times), linear.shape
+    if is_chain:
+        order = chain_order(DEFAULT_ORDER if order is None else order)
+        found = solve_by_chain(problem, times, links, order, stiff)
+    else:
+        found = solve(replace(problem, jumps=_checked_jumps(jumps)), times, options)
+    return Response(jnp.asarray(times), *(part.reshape(len(times), *shape) for part in found))
 
 
 def _linear_system(candidate: Any, params: dict[str, Any]) -> System:
@@ -120,7 +153,14 @@ def _linear_system(candidate: Any, params: dict[str, Any]) -> System:
         raise TdsError(f"{error} If this is a right-hand side, give `delays`.") from error
 
 
-def _checked_times(times: Any) -> jax.Array:
+def _checked_jumps(jumps: Any) -> Any:
+    array = jnp.asarray(jumps) if is_traced(jumps) else np.asarray(jumps)
+    if array.dtype.kind not in "iuf" or (not is_traced(array) and np.isnan(array).any()):
+        raise TdsError(f"jumps is {jumps!r:.40}. Give a list of times.")
+    return array.astype(float).ravel()
+
+
+def _checked_times(times: Any) -> Any:
     advice = "Give increasing, finite times from the start, or just a positive end time."
     array = jnp.asarray(times) if is_traced(times) else np.asarray(times)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or (array.ndim and array.size < 2):
@@ -128,45 +168,4 @@ def _checked_times(times: Any) -> jax.Array:
     array = array.astype(float) if array.ndim else array * np.linspace(0, 1, _DEFAULT_TIMES)
     if not is_traced(array) and not (np.isfinite(array).all() and (np.diff(array) > 0).all()):
         raise TdsError(f"The times do not increase. {advice}")
-    return jnp.asarray(array)
-
-
-@jax.jit
-def _undelayed_jacobian(equation: Equation, history: Traced, t: jax.Array) -> jax.Array:
-    lags = jnp.append(0.0, equation.delays)
-    states = jax.vmap(history)(t - lags).reshape(len(lags), -1).astype(equation.rate.result.dtype)
-
-    def rate(change: jax.Array) -> jax.Array:
-        moved = states + change * (lags == 0)[:, None]
-        return equation.rate(t, moved[0], moved[1:])
-
-    return jax.jacfwd(rate)(jnp.zeros(states.shape[1]))
-
-
-def _is_stiff(problem: Problem, times: jax.Array) -> bool:
-    if is_traced((problem, times)) or problem.history.result.size > _MOST_STIFF_STATES:
-        return False
-    start, end = np.asarray(times)[[0, -1]]
-    jacobian = np.asarray(_undelayed_jacobian(problem.equation, problem.history, start))
-    fastest = -np.linalg.eigvals(np.where(np.isfinite(jacobian), jacobian, 0)).real.min()
-    return bool(fastest * (end - start) > _STIFF_DECAYS)
-
-
-def _warn_if_poor(response: Response, links: int) -> None:
-    times, values, error = (np.asarray(part) for part in jax.tree.leaves(response))
-    failed = np.isnan(values).reshape(len(times), -1).any(axis=1)
-    if failed.any():
-        warn_uncertified(
-            f"The solver gave up before t = {times[failed.argmax()]:g}, so later values are NaN. "
-            "The solution may blow up; if it does not, try stiff=True or a shorter time."
-        )
-    elif np.isinf(error).any():
-        warn_uncertified(
-            "The history or the input has pulses too short to follow, so the error is unknown. "
-            f"Raise links from {links} for a history; for an input, simulate a shorter time."
-        )
-    elif not error.max() <= _POOR_ACCURACY * (size := np.abs(values).max()):
-        warn_uncertified(
-            f"The estimated error is {error.max():.2g}, for values up to {size:.2g}. "
-            f"Raise links from {links}; a chaotic solution can be followed only for a short time."
-        )
+    return array

@@ -134,11 +134,11 @@ def test_a_traced_e_that_is_singular_says_so():
         assert np.isnan(jax.jit(value)(np.ones((2, 2)))).all()
 
 
-def test_a_simulation_is_not_run_in_rewritten_unknowns():
+def test_a_chain_is_not_run_in_rewritten_unknowns():
     first, second = np.diag([0, 0, 1, 0, 0]), np.diag([1, 1, 0, 0, 0])  # five states in all
     plant = tds.system(lambda s: s**2 * second + s * first + np.eye(5) + 0.1)
     with pytest.raises(tds.TdsError, match="algebraic"):
-        tds.simulate(plant, np.ones(5), np.linspace(0, 1, 3))
+        tds.simulate(plant, np.ones(5), np.linspace(0, 1, 3), links=8)
 
 
 def skewed(random, size, decades):

@@ -40,7 +40,7 @@ def of_index_one(whole: Rounded, ports: int = 0) -> tuple[Rounded, int, bool]:
     """The matrix before any elimination, its number of states, and whether it is transposed."""
     # The side on which the zeros are written out needs no change of coordinates.
     for side in sorted([whole, whole.transposed()], key=lambda side: _degrees(side).sum()):
-        matrix, degrees = _with_least_degrees(side)
+        matrix, degrees = with_least_degrees(side)
         matrix, states = _first_order(matrix, degrees), int(degrees.sum())
         rest = slice(states + ports, None)
         if is_regular(matrix[rest, rest].only(_is_undelayed).samples()):
@@ -61,7 +61,7 @@ def _degrees(matrix: Rounded) -> np.ndarray:
     return np.max(powers, axis=0)
 
 
-def _with_least_degrees(matrix: Rounded) -> tuple[Rounded, np.ndarray]:
+def with_least_degrees(matrix: Rounded) -> tuple[Rounded, np.ndarray]:
     """Combine columns of one degree until their leading coefficients are independent."""
     degrees = _degrees(matrix)
     for power in range(degrees.max(), 0, -1):

@@ -1,6 +1,5 @@
 """Integrate a retarded equation through two chains of lags, one half as fine as the other."""
 
-import math
 from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,16 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tdsjax.approximations.chain_line import tap_weights
+from tdsjax.approximations.chain_line import check_size, tap_weights, whole_number
 from tdsjax.numerics.compiling import quick_jit
-from tdsjax.simulation.equations import Equation
-from tdsjax.simulation.inputs import Stops, falls_between_links
+from tdsjax.numerics.errors import TdsError, is_traced
+from tdsjax.simulation.inputs import Stops, falls_between_links, find_stops
+from tdsjax.simulation.problem import Problem
 from tdsjax.simulation.signals import Traced
+from tdsjax.simulation.solving import Solution, warn_if_inaccurate, warn_of_failure
 
+_DEFAULT_LINKS, _DEFAULT_STIFF_LINKS = 128, 24
+_STIFF_DECAYS = 1e6  # fastest decay rate times duration: about three for each explicit step
+_MOST_STIFF_STATES = 30
 _MAX_STEPS, _MAX_STIFF_STEPS = 2_000_000, 20_000
 _LEAST_SPAN = 1e-3  # of the duration: a link sets the time step, however short the delays are
 _RELATIVE_TOLERANCE = 1e-8
 _PROBES = np.sort(np.arange(1, 65) * 0.6180339887498949 % 1)  # in step with no oscillation
+
+
+class Equation(NamedTuple):
+    """That of a `Problem` without signals, with a first delay of 0 so that there is one."""
+
+    equations: Traced
+    delays: Any
+
+    def rate(self, t: Any, x: jax.Array, delayed: jax.Array) -> jax.Array:
+        return self.equations(t, x, delayed[1:])
 
 
 class Past(NamedTuple):
@@ -124,7 +138,10 @@ def _solve(
         dtmax=None if stops is None else stops.longest_step,
     )
     if stops is not None:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=stops.times)
+        jumps = jnp.sort(lax.stop_gradient(stops.times))
+        is_apart = jnp.diff(jumps, prepend=times[0]) > 1e-12 * (times[-1] - times[0])
+        jumps = jnp.sort(jnp.where(is_apart, jumps, jnp.inf))
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: real(flow(t, native(y)))),
         diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
@@ -148,19 +165,21 @@ class Settings:
 
     order: int
     stiff: bool
-    shape: tuple[int, ...]  # of the first states, which are reported
+    shown: tuple[int, ...]
 
 
 @quick_jit
 def integrate(
     equation: Equation, past: Past, times: jax.Array, stops: Stops | None, settings: Settings
 ) -> tuple[jax.Array, jax.Array]:
-    """The first states (T, *shape) from the finer chain, and their errors; NaN for bad input."""
-    order, stiff, shape = astuple(settings)
+    """The shown states from the finer chain, and their errors; NaN for bad input."""
+    order, stiff, shown = astuple(settings)
     is_valid = (jnp.diff(times) > 0).all() & (times[-1] < jnp.inf) & (equation.delays >= 0).all()
     times = jnp.where(is_valid, times, np.linspace(0, 1e-30, len(times)))  # or diffrax would raise
     fine, coarse = (
-        _loaded_chain(part.astype(equation.rate.result.dtype), equation.delays, past.span, order)
+        _loaded_chain(
+            part.astype(equation.equations.result.dtype), equation.delays, past.span, order
+        )
         for part in (past.fine, past.coarse)
     )
     split, duration = len(fine.start), times[-1] - times[0]
@@ -197,6 +216,60 @@ def integrate(
     error = jnp.where(is_unresolved, jnp.inf, error)
 
     def reported(states: jax.Array) -> jax.Array:
-        return jnp.where(is_valid, states[:, : math.prod(shape)], jnp.nan).reshape(-1, *shape)
+        return jnp.where(is_valid, states[:, np.array(shown)], jnp.nan)
 
     return reported(values), reported(error[at_times])
+
+
+@jax.jit
+def _undelayed_jacobian(equation: Equation, history: Traced, t: jax.Array) -> jax.Array:
+    lags = jnp.append(0.0, equation.delays)
+    states = (
+        jax.vmap(history)(t - lags).reshape(len(lags), -1).astype(equation.equations.result.dtype)
+    )
+
+    def rate(change: jax.Array) -> jax.Array:
+        moved = states + change * (lags == 0)[:, None]
+        return equation.rate(t, moved[0], moved[1:])
+
+    return jax.jacfwd(rate)(jnp.zeros(states.shape[1]))
+
+
+def _is_stiff(equation: Equation, history: Traced, times: jax.Array) -> bool:
+    if is_traced((equation, history, times)) or history.result.size > _MOST_STIFF_STATES:
+        return False
+    start, end = np.asarray(times)[[0, -1]]
+    jacobian = np.asarray(_undelayed_jacobian(equation, history, start))
+    fastest = -np.linalg.eigvals(np.where(np.isfinite(jacobian), jacobian, 0)).real.min()
+    return bool(fastest * (end - start) > _STIFF_DECAYS)
+
+
+def solve_by_chain(
+    problem: Problem, times: Any, links: int | None, order: int, stiff: bool | None
+) -> Solution:
+    """The shown states of a retarded problem, with a warning if they are poor."""
+    history, size = problem.history, len(problem.initial)
+    if history.result.size > size:
+        raise TdsError(
+            "A chain of lags treats no equation that is neutral, algebraic or a quotient. "
+            "Leave out links and order."
+        )
+    equation = Equation(problem.equations, jnp.append(0.0, problem.delays))
+    stiff = _is_stiff(equation, history, times) if stiff is None else bool(stiff)
+    default = _DEFAULT_STIFF_LINKS if stiff else _DEFAULT_LINKS
+    links = whole_number("links", default if links is None else links, 2)
+    if stiff:
+        check_size(size * (2 + order * (links + links // 2)), "links")
+    past = sample_past(history, equation.delays, times, links)
+    drive = problem.drive
+    stops = find_stops(drive, times) if drive is not None and drive.is_timed else None
+    found = Solution(
+        *integrate(equation, past, times, stops, Settings(order, stiff, problem.shown))
+    )
+    cause = "the solution may blow up; if it does not, try stiff=True or a shorter time."
+    if not is_traced(found) and not warn_of_failure(times, found.values, cause):
+        for_pulses = (
+            f"Raise links from {links} for a history; for an input, simulate a shorter time."
+        )
+        warn_if_inaccurate(found, f"Raise links from {links}", for_pulses)
+    return found

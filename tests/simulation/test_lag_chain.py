@@ -1,4 +1,4 @@
-"""Time responses against the method of steps, exact solutions and the spectrum."""
+"""Responses through a chain of lags, against exact solutions, SciPy and the spectrum."""
 
 from functools import partial
 from math import factorial
@@ -15,6 +15,7 @@ import tdsjax as tds
 # With k = 0 the second delay does nothing but stretch the chain, so one kernel serves every link.
 SCALAR = "s + a + b exp(-s tau) + k exp(-s longest)"
 TIMES = np.linspace(0, 6, 61)
+simulate = partial(tds.simulate, order=2)
 
 
 def scalar(**values):
@@ -30,7 +31,7 @@ def by_steps(t, b=1.0, tau=1.0):
 def test_converges_at_its_order_and_the_estimate_covers_the_error(order):
     errors = []
     for longest in (4, 2, 1):
-        response = tds.simulate(scalar(longest=longest), 1.0, TIMES, order=order)
+        response = simulate(scalar(longest=longest), 1.0, TIMES, order=order)
         error = np.abs(response.values - by_steps(TIMES))
         assert (error <= response.error).all()
         assert response.error.max() < 10 * error.max()
@@ -42,23 +43,23 @@ def test_converges_at_its_order_and_the_estimate_covers_the_error(order):
 def test_a_delay_between_links_loses_no_accuracy(tau):
     root = lambertw(-0.4 * tau).real / tau
     times = np.linspace(2, 8, 61)
-    response = tds.simulate(scalar(b=0.4, tau=tau), lambda t: jnp.exp(root * t), times)
+    response = simulate(scalar(b=0.4, tau=tau), lambda t: jnp.exp(root * t), times)
     np.testing.assert_allclose(response.values, np.exp(root * times), atol=2e-6)
 
 
 def test_decay_rate_is_the_abscissa():
     root = lambertw(-1)
     times = 2 * np.pi / root.imag * np.linspace(0, 6, 61)
-    values = np.asarray(tds.simulate(scalar(), 1.0, times).values)
+    values = np.asarray(simulate(scalar(), 1.0, times).values)
     assert np.log(values[53] / values[23]) / (times[53] - times[23]) == pytest.approx(
         root.real, abs=2e-4
     )
 
 
 def test_step_response_and_no_delay():
-    step = tds.simulate(scalar(), 0.0, TIMES, forcing=1.0)
+    step = simulate(scalar(), 0.0, TIMES, forcing=1.0)
     np.testing.assert_allclose(step.values, 1 - by_steps(TIMES), atol=1e-3)
-    plain = tds.simulate(scalar(tau=0, longest=0), 2.0, TIMES)
+    plain = simulate(scalar(tau=0, longest=0), 2.0, TIMES)
     np.testing.assert_allclose(plain.values, 2 * np.exp(-TIMES), atol=1e-6)
 
 
@@ -86,7 +87,7 @@ def test_a_late_pulse_is_not_stepped_over(shape, end, speed):
     forcing = partial(
         lambda a, b, h, k, t: pulse(a, b, h)(k * t), *edges, *jnp.array([shape[2], speed], float)
     )
-    response = tds.simulate(scalar(), 0.0, times, forcing=forcing)
+    response = simulate(scalar(), 0.0, times, forcing=forcing)
     error = np.abs(response.values - pulse_response(times, *shape))
     assert error[-1] < 1e-4 and error.max() < 1.1 * response.error.max() < 0.02
 
@@ -95,7 +96,7 @@ def test_a_pulse_in_a_right_hand_side_is_not_stepped_over():
     def rhs(x, past, t):
         return pulse(2, 2.01, 100)(t) - past
 
-    response = tds.simulate(rhs, 0.0, TIMES, delays=[0, 1], links=32)
+    response = simulate(rhs, 0.0, TIMES, delays=[0, 1], links=32)
     assert response.values[-1] == pytest.approx(pulse_response(6.0, 2, 2.01, 100), abs=2e-3)
 
 
@@ -105,13 +106,13 @@ def test_a_pulse_in_a_right_hand_side_is_not_stepped_over():
 )
 def test_pulses_too_short_to_follow_have_an_infinite_error(history, forcing):
     with pytest.warns(tds.UncertifiedWarning, match="too short to follow"):
-        response = tds.simulate(scalar(), history, TIMES, forcing=forcing)
+        response = simulate(scalar(), history, TIMES, forcing=forcing)
     assert np.isinf(response.error[-1])
 
 
 def test_units_do_not_matter():
     plant = scalar(b=1e6, tau=1e-6, longest=1e-6)
-    response = tds.simulate(plant, 1e-9, 1e-6 * TIMES)
+    response = simulate(plant, 1e-9, 1e-6 * TIMES)
     np.testing.assert_allclose(1e9 * response.values, by_steps(TIMES), atol=3e-4)
 
 
@@ -120,7 +121,7 @@ def test_second_order_complex_matrix_equation_follows_its_mode():
     mass, gain = np.array([[2.0, 1], [0, 1]]), np.array([[0.1, 0.3], [-0.2, 0.4]])
     stiffness = np.diag(-(root**2 * mass + root * gain * np.exp(-root)) @ shape / shape)
     plant = tds.system(lambda s: s**2 * mass + stiffness + s * gain * jnp.exp(-s))
-    response = tds.simulate(plant, lambda t: shape * jnp.exp(root * t), TIMES)
+    response = simulate(plant, lambda t: shape * jnp.exp(root * t), TIMES)
     error = np.abs(response.values - np.exp(root * TIMES)[:, None] * shape)
     assert error.max() < 1e-4 and (error <= response.error).all()
     assert len(response.plot().get_legend().get_texts()) == 4
@@ -129,7 +130,7 @@ def test_second_order_complex_matrix_equation_follows_its_mode():
 def test_an_oscillation_that_both_chains_damp_away_is_reported():
     plant = scalar(a=0.2, b=0.9, tau=200, longest=200)
     with pytest.warns(tds.UncertifiedWarning, match="Raise links"):
-        tds.simulate(plant, lambda t: jnp.sin(3 * t), 30 * TIMES)
+        simulate(plant, lambda t: jnp.sin(3 * t), 30 * TIMES)
 
 
 def predator_prey(x, delayed, t, growth=1.0):
@@ -153,12 +154,12 @@ def test_nonlinear_equation_against_the_method_of_steps():
             atol=1e-12,
             dense_output=True,
         ).sol
-    response = tds.simulate(predator_prey, start, 3, delays=[0, "tau"], tau=1, growth=0.9)
+    response = simulate(predator_prey, start, 3, delays=[0, "tau"], tau=1, growth=0.9)
     error = np.abs(response.values[700:] - past(np.asarray(response.times[700:])).T)
     assert error.max() < 1e-4 and (error <= response.error[700:]).all()
     assert "(1001, 2)" in repr(response)
     with pytest.warns(tds.UncertifiedWarning, match="gave up"):
-        failed = tds.simulate(predator_prey, start, 3, delays=[0, 1], growth=1e3)
+        failed = simulate(predator_prey, start, 3, delays=[0, 1], growth=1e3)
     assert np.isnan(failed.values[-1]).all()
 
 
@@ -166,7 +167,7 @@ def test_a_stiff_equation_gets_an_implicit_solver():
     # x follows -x(t - 1) / 2 at once, and the history is the solution.
     times = np.linspace(0, 3, 4)
     plant = tds.system("s + 1e9 - 5e8 exp(-s)")
-    response = tds.simulate(plant, lambda t: 0.5**t, times)
+    response = simulate(plant, lambda t: 0.5**t, times)
     np.testing.assert_allclose(response.values, 0.5**times, atol=1e-4)
 
 
@@ -175,7 +176,7 @@ def test_under_jit_vmap_and_grad():
     def final(values):
         b, tau, level = values
         options = {"delays": [tau], "links": 32}
-        return tds.simulate(lambda past: -b * past, level, jnp.array([0, 1.5]), **options).values[1]
+        return simulate(lambda past: -b * past, level, jnp.array([0, 1.5]), **options).values[1]
 
     points = np.array([[1.0, 1.0, 2.0], [0.5, 0.9, 1.0], [1.0, -1.0, 1.0]])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(final)))(points)
@@ -188,16 +189,12 @@ def test_under_jit_vmap_and_grad():
     assert np.isnan(values[2])
 
 
-def mixed_orders(s):
-    return jnp.array([[s**2 + 1, jnp.exp(-s)], [1, s + 1]])
-
-
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        (("s + 0.5 s exp(-s) + 1", 1, 5), {}, "neutral.*tds.roots"),
+        (("s + 0.5 s exp(-s) + 1", 1, 5), {}, "neutral.*links"),
         (("s^1.5 + exp(-s)", 1, 5), {}, "quasi-polynomial"),
-        ((mixed_orders, 1, 5), {}, "state_space"),
+        (("s + exp(-s)", 1, 5), {"rtol": 1e-6}, "has no rtol"),
         (("s + exp(-s)", 1, [0, 2, 1]), {}, "do not increase"),
         (("s + exp(-s)", 1, -1), {}, "do not increase"),
         (("s + exp(-s)", 1, "5"), {}, "neither a number"),
@@ -220,4 +217,4 @@ def mixed_orders(s):
 )
 def test_bad_input_is_refused(arguments, options, message):
     with pytest.raises(tds.TdsError, match=message):
-        tds.simulate(*arguments, **options)
+        simulate(*arguments, **options)
