@@ -13,7 +13,7 @@ from tdsjax.model.system import System
 from tdsjax.numerics.compiling import is_inside_jit, quick_jit
 from tdsjax.numerics.errors import UNDECIDED, is_traced, warn_uncertified
 from tdsjax.spectrum.floquet.modes import exponents_of
-from tdsjax.spectrum.floquet.refinement import Spectrum, spectrum_of
+from tdsjax.spectrum.floquet.refinement import spectrum_of
 from tdsjax.spectrum.floquet.tracing import traced_abscissa, traced_answer
 
 _compiled_pieces = quick_jit(pieces_of)
@@ -63,21 +63,10 @@ def _answer(system: System, answer: Callable[..., int], dtype: type, *rest: Any)
     return jnp.asarray(answer(checked_pieces(system), *rest, warns=True), dtype)
 
 
-def count_outside(spectrum: Spectrum, level: float = 0.0) -> int:
-    """The multipliers whose log exceeds the level by more than its error, or UNDECIDED."""
-    if spectrum.is_deadbeat and spectrum.ceilings[0] < level:
-        return 0
-    distances = spectrum.logs.real - level
-    is_unclear = ~(abs(distances) > spectrum.errors * np.where(spectrum.is_known, 1, 10))
-    if not spectrum.is_complete or (is_unclear & ~spectrum.is_sharp).any():
-        return UNDECIDED
-    return int(np.count_nonzero(distances > spectrum.errors)) if spectrum.is_known[0] else UNDECIDED
-
-
 def _count(pieces: Pieces, right_of: Any, warns: bool = False) -> int:
     level = float(right_of * pieces.inspection.period)
     spectrum = spectrum_of(pieces, above=level) if np.isfinite(level) else spectrum_of(pieces)
-    number = count_outside(spectrum, level)
+    number = spectrum.count_outside(level)
     if warns and number == UNDECIDED:
         warn_uncertified(f"The count is UNDECIDED. {spectrum.doubt}")
     return number
@@ -86,7 +75,7 @@ def _count(pieces: Pieces, right_of: Any, warns: bool = False) -> int:
 def _count_unless_stable(pieces: Pieces, warns: bool = False) -> int:
     """Zero if the system is stable. One multiplier decides that."""
     spectrum = spectrum_of(pieces)
-    if warns and count_outside(spectrum) == UNDECIDED:
+    if warns and spectrum.count_outside(0.0) == UNDECIDED:
         warn_uncertified(f"Stability is undecided, and given as False. {spectrum.doubt}")
     return int(not spectrum.is_stable)
 

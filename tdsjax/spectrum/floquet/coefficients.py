@@ -79,7 +79,7 @@ class Coefficients:
         """Elements per period in each piece."""
         return rates / _TURN + self.degrees / _TERMS / np.diff(self.edges)
 
-    def echoes(self, generations: int, most: int, sign: int = 1) -> np.ndarray:
+    def echoes(self, generations: int, most: float, sign: int = 1) -> np.ndarray:
         """Where delays carry the rough edges. Each generation is smoother by one derivative."""
         steps = sign * self.delays[self.delays % 1 > 0]
         points = self.rough_edges

@@ -1,8 +1,8 @@
 """The map over one period, with a polynomial on each element that meets the equation at its nodes.
 
 The nodes are Radau's, so modes that decay too fast for the mesh die out, as they should. The
-unknown is exp(-shift t) x, which keeps the multipliers that matter near the unit circle. Luzyanina
-and Engelborghs (2002) compute multipliers by collocation of this kind.
+unknown is exp(-shift t) x, which keeps the multipliers that matter near the unit circle. Breda,
+Liessi and Vermiglio (2022) describe piecewise collocation for the multipliers of delay equations.
 """
 
 from functools import cache
@@ -54,7 +54,16 @@ class Stencil(NamedTuple):
 class Monodromy:
     """Acts on a history: those values at earlier nodes that the equation will read."""
 
-    def __init__(self, system: Coefficients, mesh: np.ndarray, degree: int, shift: float) -> None:
+    def __init__(
+        self,
+        system: Coefficients,
+        mesh: np.ndarray,
+        degree: int,
+        shift: float,
+        envelope: np.ndarray,
+    ) -> None:
+        """A history is measured against the ``envelope``, which has a size for each element."""
+        self.envelope = envelope
         self.system, self.mesh, self.degree, self.shift = system, mesh, degree, shift
         self.basis, self.widths = basis_of(degree), np.diff(mesh)
         self.phases = mesh[:-1, None] + self.widths[:, None] * self.basis.nodes[1:]
@@ -77,6 +86,8 @@ class Monodromy:
         present = columns[~is_past], rows[~is_past]
         self._factors = splu(csc_matrix((entries[~is_past], present), (size, size)), "NATURAL")
         self.dtype = entries.dtype
+        self.elements = kept % size // (degree * system.states)  # of the entries of a history
+        self._scales = envelope[self.elements]
 
     def _equations(self) -> tuple[np.ndarray, ...]:
         """Rows, columns and entries of width * (x' + shift x - sum_j A_j x(t - delay_j)) = 0."""
@@ -129,10 +140,11 @@ class Monodromy:
 
     def solution(self, history: np.ndarray) -> np.ndarray:
         """The values at this period's nodes, for one history or for each column."""
-        return self._solve(self._past @ history, "T")
+        return self._solve(self._past @ (history.T * self._scales).T, "T")
 
     def step(self, history: np.ndarray) -> np.ndarray:
-        return np.concatenate([history, self.solution(history)])[self._next]
+        both = np.concatenate([(history.T * self._scales).T, self.solution(history)])
+        return (both[self._next].T / self._scales).T
 
     def influence(self, measure: np.ndarray) -> np.ndarray:
         """How a forcing in each equation changes this linear measure of the next history."""
@@ -140,9 +152,10 @@ class Monodromy:
 
     def step_back(self, measure: np.ndarray) -> np.ndarray:
         """The transpose of `step`."""
-        return self._spread(measure)[: self.size] + self._past.T @ self.influence(measure)
+        back = self._spread(measure)[: self.size] + self._past.T @ self.influence(measure)
+        return (back.T * self._scales).T
 
     def _spread(self, measure: np.ndarray) -> np.ndarray:
         spread = np.zeros((self.size + self.unknowns, *measure.shape[1:]), measure.dtype)
-        spread[self._next] = measure
+        spread[self._next] = (measure.T / self._scales).T
         return spread

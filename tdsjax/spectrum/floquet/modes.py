@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdsjax.spectrum.floquet.krylov import Wanted, largest
-from tdsjax.spectrum.floquet.refinement import Spectrum
+from tdsjax.spectrum.floquet.spectrum import Spectrum
 
 
 class Sensitivity(NamedTuple):

@@ -20,7 +20,8 @@ from tdsjax.model.periodic.form import PeriodicForm
 from tdsjax.model.periodic.pieces import Pieces, delays_of, pieces_of, values_on
 from tdsjax.numerics.errors import TdsError
 from tdsjax.spectrum.floquet.modes import Sensitivity, sensitivity_of
-from tdsjax.spectrum.floquet.refinement import Spectrum, spectrum_of
+from tdsjax.spectrum.floquet.refinement import spectrum_of
+from tdsjax.spectrum.floquet.spectrum import Spectrum
 
 _USABLE = 1e-6  # the error of a log that needs no flag: the blur of a double multiplier is below it
 _STEP = 1e-5  # relative, of a central difference: its error and that of rounding are both 1e-8
