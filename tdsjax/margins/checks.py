@@ -10,7 +10,7 @@ from jax import lax
 
 from tdsjax.model.forms import Array
 from tdsjax.model.system import System, form_of
-from tdsjax.numerics.errors import TdsError, is_traced
+from tdsjax.numerics.errors import TdsError, is_traced, on_host
 from tdsjax.spectrum.count import Count, count_right_of
 from tdsjax.spectrum.evaluators.registry import kind_of, prepared
 
@@ -75,7 +75,7 @@ def count_at_axis(system: System) -> Count:
         form = lax.stop_gradient(form)
     if not is_traced(form):
         kind_of(form).check_region(form, (0.0, math.inf, -math.inf, math.inf))
-    return count_right_of(form, 0.0)
+    return on_host(count_right_of(form, 0.0))
 
 
 def require_concrete(system: Any, function: str) -> None:

@@ -13,10 +13,12 @@ from tdsjax.margins.ray import HORIZON, first_event, first_loss, reported
 from tdsjax.model.layouts import Expand
 from tdsjax.model.roles import delay_multiples, keeps_stability, may_bring_roots
 from tdsjax.model.system import System, as_system, switched_off, varied_names
-from tdsjax.numerics.errors import is_traced
+from tdsjax.numerics.errors import is_traced, on_host
+from tdsjax.numerics.first_gradient import differentiable_question
 from tdsjax.spectrum.evaluators.sampled.cells import visible_start
 
 
+@differentiable_question
 def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     """The least value of the parameter ``name``, from ``start`` up, at which stability is lost.
 
@@ -65,5 +67,5 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     else:
         ray = ray_in(None)
         walked = first_event(ray, np.inf, count, from_stable=True)
-    margin = reported(walked, ray.family, start + (origin - start) * (walked.distance > 0))
+    margin = reported(walked, ray.family, start + (origin - start) * (on_host(walked.distance) > 0))
     return margin if is_endless is False else jnp.where(is_endless, jnp.inf, margin)

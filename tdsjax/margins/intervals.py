@@ -22,7 +22,7 @@ from tdsjax.model.system import (
     switched_off,
     varied_names,
 )
-from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.compiling import question, quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.results import Plottable
@@ -78,6 +78,7 @@ class StabilityIntervals(Plottable):
         return f"StabilityIntervals({where}: {verdict}; {number}, {doubt})"
 
 
+@question
 def stability_intervals(
     system: System, name: str, bounds: tuple[float, float]
 ) -> StabilityIntervals:

@@ -14,7 +14,7 @@ from tdsjax.margins.family import AffineFamily, Family, without_repeats
 from tdsjax.margins.steps import Walked, walk
 from tdsjax.model.forms import Array
 from tdsjax.numerics.compiling import quick_jit
-from tdsjax.numerics.errors import INFINITE, UNDECIDED, is_traced, warn_uncertified
+from tdsjax.numerics.errors import INFINITE, UNDECIDED, as_jax, is_traced, on_host, warn_uncertified
 from tdsjax.numerics.lanes import in_any_lane, in_groups
 from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.status import Status
@@ -60,7 +60,7 @@ def first_loss(
     marched = _differentiable(ray, np.inf, marched)
     if max(multiples) == 1:
         return marched
-    is_open = count.is_stable & (marched.status == Status.STEP_LIMIT)
+    is_open = count.is_stable & (on_host(marched.status) == Status.STEP_LIMIT)
     if not is_traced(is_open):
         return first_event(spare(), np.inf, count, from_stable=True) if is_open else marched
 
@@ -95,7 +95,7 @@ def _search(
     )
 
 
-@jax.jit
+@quick_jit
 def _differentiable(ray: Ray, limit: jax.Array, walked: Walked) -> Walked:
     distance = differentiable_event(
         ray, jnp.stack([walked.distance, walked.frequency]), walked.status
@@ -106,6 +106,7 @@ def _differentiable(ray: Ray, limit: jax.Array, walked: Walked) -> Walked:
 
 def reported(walked: Walked, family: Family, origin: Array | float = 0.0) -> jax.Array:
     """origin + distance, or NaN. Where values are concrete, warns of what was not shown."""
+    walked = on_host(walked)
     is_lost = _is_lost(walked.status)
     reached = origin + walked.distance
     if is_traced((is_lost, walked.certified)):
@@ -130,6 +131,8 @@ def reported(walked: Walked, family: Family, origin: Array | float = 0.0) -> jax
     elif not walked.certified.all():
         doubt = Status.NEAR_CHAIN if family.certifies else Status.SAMPLED
         warn_uncertified(f"A crossing may have been missed. {doubt.message}")
+    if not is_traced(is_lost) and not is_lost.any():
+        return as_jax(reached)
     return jnp.where(is_lost, jnp.nan, reached)
 
 

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -124,7 +124,7 @@ def concurrently(
     pending: deque[Future[_Result]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(call, item))
+            pending.append(pool.submit(copy_context().run, call, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:

@@ -6,6 +6,7 @@ from types import FrameType
 from typing import Any
 
 import jax
+import numpy as np
 
 UNDECIDED = -1
 """The count where the computation could not tell."""
@@ -48,3 +49,13 @@ def require_float64() -> None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value Python cannot inspect."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(tree: Any) -> Any:
+    """The leaves that are concrete as NumPy arrays: JAX would compile each operation on them."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
+def as_jax(value: Any) -> jax.Array:
+    """What a public function returns. ``jnp.asarray`` would compile a kernel for it."""
+    return value if isinstance(value, jax.Array) else jax.device_put(value)

@@ -10,7 +10,9 @@ import numpy as np
 from tdsjax.model.forms import Factored, Form, QuasiPolynomial
 from tdsjax.model.layouts import Expand
 from tdsjax.model.system import System, as_system, form_of, is_periodic
-from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.compiling import question
+from tdsjax.numerics.errors import UNDECIDED, TdsError, as_jax, is_traced, on_host, warn_uncertified
+from tdsjax.numerics.first_gradient import differentiable_question
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import rightmost
 from tdsjax.spectrum.count import Count, count_right_of
@@ -18,6 +20,7 @@ from tdsjax.spectrum.evaluators.registry import kind_of, prepared
 from tdsjax.spectrum.evaluators.sampled.beyond import as_analytic, is_at_lag
 
 
+@differentiable_question
 def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     """The largest real part of a characteristic root. Works under jit, vmap and grad.
 
@@ -49,7 +52,8 @@ def spectral_abscissa(system: System, *, strong: bool = True) -> jax.Array:
         )
     else:
         found = rightmost(form)
-    abscissa = found.root.real
+    found = on_host(found)
+    abscissa = as_jax(found.root.real)
     if is_traced(found.status) or found.certified:
         return abscissa
     if is_at_lag(form, abscissa):
@@ -82,6 +86,7 @@ def _beyond_lag(form: Any, bound: jax.Array) -> jax.Array:
     return found
 
 
+@question
 def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
     """The number of roots with Re s > ``right_of``, with multiplicity. Works under jit and vmap.
 
@@ -103,9 +108,10 @@ def count_unstable(system: System, *, right_of: Any = 0.0) -> jax.Array:
     count = _count(system, right_of)
     if not is_traced(count) and count.number == UNDECIDED and count.on_line:
         warn_uncertified(f"The count is UNDECIDED. {Status(int(count.status)).message}")
-    return count.number
+    return as_jax(count.number)
 
 
+@question
 def is_stable(system: System) -> jax.Array:
     """Whether the system is exponentially stable (strongly, if neutral). Works under jit and vmap.
 
@@ -116,7 +122,7 @@ def is_stable(system: System) -> jax.Array:
     """
     if is_periodic(system := as_system(system)):
         return _floquet().is_stable(system)
-    return _count(system, 0.0).is_stable
+    return as_jax(_count(system, 0.0).is_stable)
 
 
 def _floquet() -> ModuleType:
@@ -135,6 +141,7 @@ def checked_form(system: System, sigma: Any) -> Form:
 
 def _count(system: System, sigma: Any) -> Count:
     count = count_right_of(checked_form(system, sigma), sigma if is_traced(sigma) else float(sigma))
+    count = on_host(count)
     if not is_traced(count) and not count.certified:
         if count.number != UNDECIDED:
             warn_uncertified(Status.SAMPLED.message)

@@ -9,6 +9,7 @@ import numpy as np
 
 from tdsjax.model.forms import Form
 from tdsjax.model.system import as_system, form_of
+from tdsjax.numerics.compiling import question
 from tdsjax.numerics.errors import TdsError, warn_uncertified
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.evaluators.singularities import Region
@@ -91,6 +92,7 @@ def checked_choice(region: Any, right_of: Any, n: Any) -> Region | int:
     return int(n)
 
 
+@question
 def roots(
     system: Any,
     region: Region | None = None,
