@@ -187,7 +187,7 @@ def _over_tiles(numbers: Numbers, method: Callable, centre: Any, spread: Any, *l
     return jax.vmap(method, (own, own) + (-1,) * len(lanes), -1)(centres, spreads, *lanes)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _discs(parts: int, lanes: tuple, numbers: Numbers) -> Disc:
     def discs(part: tuple) -> Disc:
         centre, spread, guess = part
@@ -222,7 +222,7 @@ def _floors(values: jax.Array, numbers: Numbers) -> Floor:
     return _over_tiles(numbers, lambda x, _: x.own_floor(), values, values)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, is_hot=True, static_argnums=0)
 def _steps(parts: int, lanes: tuple, numbers: Numbers, predicts: jax.Array) -> Any:
     """The roots at each leaf's nodes (NaN outside its disc), and whether all of them are final."""
 

@@ -18,6 +18,7 @@ from tdsjax.front.cli.commands import COMMANDS
 from tdsjax.front.cli.files import check_destinations, write_files
 from tdsjax.front.cli.parser import parse_arguments
 from tdsjax.front.cli.report import strict_json
+from tdsjax.numerics.compiling import process
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UncertifiedWarning)
             warnings.showwarning = _show_warning
-            return _run(options)
+            return _run(options, argv is None)
     except TdsError as error:
         _tell("error", str(error))
         return _BAD_INPUT
@@ -80,9 +81,10 @@ def _own_the_process() -> None:
     atexit.register(gc.freeze)
 
 
-def _run(options: argparse.Namespace) -> int:
+def _run(options: argparse.Namespace, owns_process: bool) -> int:
     check_destinations(options)
-    enable_cache()
+    enable_cache(owns_process)
+    process.is_brief = owns_process and jax.default_backend() == "cpu"
     report = COMMANDS[options.command](options)
     # The files come first, so that a closed pipe loses nothing.
     write_files(report.result, options)
