@@ -96,7 +96,7 @@ def _search(
 
 
 @quick_jit
-def _differentiable(ray: Ray, limit: jax.Array, walked: Walked) -> Walked:
+def _differentiable(ray: Ray, limit: Array | float, walked: Walked) -> Walked:
     distance = differentiable_event(
         ray, jnp.stack([walked.distance, walked.frequency]), walked.status
     )[0]

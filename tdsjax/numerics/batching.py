@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -132,6 +133,20 @@ def concurrently(
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(preparation: Callable[[], object]) -> Iterator[None]:
+    """Compile or import something on another core. It will fail again where it is needed."""
+    device, is_double = jax.default_device.value, jax.enable_x64.value
+
+    def prepare() -> None:
+        with suppress(Exception), jax.default_device(device), jax.enable_x64(is_double):
+            preparation()
+
+    (thread := threading.Thread(target=prepare)).start()
+    yield
+    thread.join()
 
 
 def run_batches(

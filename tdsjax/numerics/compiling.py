@@ -7,7 +7,8 @@ They are compiled when it is asked again, or as soon as interpreting proves dear
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, lru_cache, wraps
@@ -32,7 +33,7 @@ _ROUGH_SECONDS = 2.0  # of which optimising would have saved half, about what it
 class _Asking:
     """One call of a public function."""
 
-    question: Callable
+    question: Callable | None  # None where nothing may be interpreted
 
 
 _asking: ContextVar[_Asking | None] = ContextVar("asking", default=None)
@@ -54,9 +55,19 @@ def question(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     return ask
 
 
+@contextmanager
+def only_compiled() -> Iterator[None]:
+    """For answers whose last digits must not depend on what was asked before."""
+    token = _asking.set(_Asking(None))
+    try:
+        yield
+    finally:
+        _asking.reset(token)
+
+
 def may_interpret() -> bool:
     """Whether a `question` is under way."""
-    return _asking.get() is not None
+    return bool((asking := _asking.get()) and asking.question)
 
 
 @cache
@@ -105,7 +116,9 @@ class _Kernel:
     def interpreted(self, trace: Callable[[], Any], leaves: list) -> Any:
         """Raises `NotWorthIt` unless this is the first asking of a question."""
         asking = _asking.get()
-        if not asking or self._askings.setdefault(asking.question, asking) is not asking:
+        if not (asking and asking.question):
+            raise NotWorthIt
+        if self._askings.setdefault(asking.question, asking) is not asking:
             raise NotWorthIt
         with self._lock:
             if self._interpreter is None:
@@ -163,7 +176,7 @@ def quick_jit(
         if any(isinstance(x, jax.core.Tracer) for x in leaves) or is_inside_jit():
             return nested(*args, **kwargs)
         fixed = {place: args[place] for place in static}
-        types = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
+        types: list = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
         kernel = kernel_of(tree, *fixed.values(), *types)
         if not kernel.is_compiled:
             try:
@@ -174,7 +187,7 @@ def quick_jit(
             return outermost()(*args, **kwargs)
 
         def flat(*leaves: Any) -> Any:
-            varying, kwargs = tree.unflatten(leaves)
+            varying, kwargs = jax.tree.unflatten(tree, leaves)
             return nested(*(fixed.get(place, x) for place, x in enumerate(varying)), **kwargs)
 
         return kernel.in_process(flat, leaves, options(), optimise and not is_hot)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from tdsjax.numerics.numpy_rules import RULES, WITHOUT_PARAMETERS, Function
+from tdsjax.numerics.numpy_rules import RULES, WITHOUT_PARAMETERS, Function, masked
 
 # Work is in microseconds of a laptop's core, to within a factor of two or so.
 _NUMBERS_PER_MICROSECOND = 500
@@ -57,6 +57,7 @@ class _Program:
         self.types, self._owner, self._work = closed.in_avals, owner, 0.0
         self._slots: list[Any] = [None] * len(self.types)
         self._steps: list[tuple[Function, Callable, int | slice]] = []
+        self._masks: set[int] = set()  # the slots of truth values that were made numbers
         self._results = _getter(self._add(closed, range(len(self.types))))
 
     def __call__(self, *arguments: Any) -> Any:
@@ -102,7 +103,13 @@ class _Program:
         first, many = len(self._slots), len(equation.outvars)
         self._slots += [None] * many
         target = slice(first, first + many) if equation.primitive.multiple_results else first
-        self._steps.append((self._function(equation), _getter(operands), target))
+        function = self._function(equation)
+        # XLA turns a product with a truth value into a choice, in which 0 times inf is 0.
+        if equation.primitive.name == "mul" and not self._masks.isdisjoint(operands):
+            function, operands = masked, sorted(operands, key=self._masks.__contains__)
+        if equation.primitive.name == "convert_element_type" and _is_boolean(equation.invars[0]):
+            self._masks.add(first)
+        self._steps.append((function, _getter(operands), target))
         size = max(math.prod(x.aval.shape) for x in (*equation.invars, *equation.outvars))
         self._work += _SCALAR_WORK if size == 1 else _ARRAY_WORK + size / _NUMBERS_PER_MICROSECOND
         self._owner.allowance += _COMPILING_AN_EQUATION / 2
@@ -129,6 +136,10 @@ class _Program:
         self._work += _FOREIGN_WORK
         bind = partial(equation.primitive.bind, **params)
         return lambda *operands: jax.tree.map(lambda x: np.asarray(x)[()], bind(*operands))
+
+
+def _is_boolean(variable: Any) -> bool:
+    return variable.aval.dtype == bool
 
 
 def _getter(places: list[int]) -> Callable[[list], Any]:

@@ -32,6 +32,11 @@ def _select(which: Any, *cases: Any) -> Any:
     return np.where(which, cases[1], cases[0]) if len(cases) == 2 else np.choose(which, cases)
 
 
+def masked(x: Any, mask: Any) -> Any:
+    """The product of ``x`` with zeros and ones, which is zero even where ``x`` is not finite."""
+    return np.where(mask, x, x.dtype.type(0))[()]
+
+
 def _complex(re: Any, im: Any) -> Any:
     """``re + 1j * im`` would spoil the real part where the other is infinite."""
     z = np.empty(np.broadcast(re, im).shape, np.result_type(re, 1j))
@@ -107,7 +112,7 @@ def _reduction(ufunc: np.ufunc) -> Function:
 
 def _extreme(ufunc: np.ufunc, of_nothing: float) -> Function:
     def extreme(axes: tuple, x: Any) -> Any:
-        return ufunc.reduce(x, axes, **({} if x.size else {"initial": of_nothing}))
+        return ufunc.reduce(x, axes) if x.size else ufunc.reduce(x, axes, initial=of_nothing)
 
     return lambda axes, **_: partial(extreme, tuple(axes))
 
@@ -202,8 +207,8 @@ def _overwrite(update_jaxpr: Any, **params: Any) -> Function:
     return _scatter(operator.setitem, **params)
 
 
-_SAME_NAME = ("exp", "expm1", "exp2", "log", "log1p", "sqrt", "cbrt", "floor", "ceil", "nextafter")
-_SAME_NAME += ("sin", "cos", "tan", "sinh", "cosh", "tanh", "conj", "real", "imag", "square")
+_SAME_NAME = ["exp", "expm1", "exp2", "log", "log1p", "sqrt", "cbrt", "floor", "ceil", "nextafter"]
+_SAME_NAME += ["sin", "cos", "tan", "sinh", "cosh", "tanh", "conj", "real", "imag", "square"]
 _OPERATORS = ("add", "sub", "mul", "neg", "abs", "xor", "eq", "ne", "lt", "le", "gt", "ge")
 
 WITHOUT_PARAMETERS: dict[str, Function] = {
@@ -214,6 +219,8 @@ WITHOUT_PARAMETERS: dict[str, Function] = {
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
+    "shift_left": operator.lshift,
+    "shift_right_arithmetic": operator.rshift,
     "div": _divide,
     "rem": np.fmod,
     "pow": np.power,

@@ -13,6 +13,9 @@ import optax
 
 from tdsjax.numerics.pairs import choose
 
+MOST_FAILURES = 2
+"""A run ends when so many line searches have failed."""
+
 _ARMIJO, _WOLFE = 1e-4, 0.5
 _FIRST_STEP = 0.05
 _LONGEST_STEP = 1e6
@@ -39,7 +42,7 @@ class BfgsState(NamedTuple):
 
     @property
     def is_finished(self) -> jax.Array:
-        return self.failures >= 2
+        return self.failures >= MOST_FAILURES
 
 
 def weak_wolfe_bfgs() -> optax.GradientTransformationExtraArgs:

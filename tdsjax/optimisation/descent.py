@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from tdsjax.numerics.compiling import quick_jit
-from tdsjax.optimisation.bfgs import BfgsState, weak_wolfe_bfgs
+from tdsjax.numerics.compiling import quick_jit, quick_options
+from tdsjax.optimisation.bfgs import MOST_FAILURES, BfgsState, weak_wolfe_bfgs
 from tdsjax.optimisation.following import Follower
 from tdsjax.optimisation.objective import Objective, Problem, Score
 
@@ -57,10 +57,10 @@ def scores(
     """The score of each point, and the gradient of its merit."""
     if follower:
         return follower(problem, np.asarray(points))
-    return _evaluate(jax.tree_util.Partial(objective), problem, points)
+    kernel = _evaluate_few if problem.is_small and not problem.blocks else _evaluate_many
+    return kernel(objective, problem, points)
 
 
-@quick_jit
 def _evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Score, jax.Array]:
     def merit(point: jax.Array) -> tuple[jax.Array, Score]:
         score = objective(problem, point)
@@ -70,15 +70,16 @@ def _evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Scor
     return scores, jnp.where(jnp.isfinite(gradients), gradients, 0.0)
 
 
-@partial(jax.jit, static_argnums=0)
+_evaluate_many = quick_jit(_evaluate, static_argnums=0)
+_evaluate_few = quick_jit(_evaluate, static_argnums=0, optimise=False)
+
+
+@partial(quick_jit, static_argnums=0, optimise=False)
 def _begin(optimizer: Any, points: Any) -> Any:
     return jax.vmap(optimizer.init)(points)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _step(
-    optimizer: Any, objective: Objective, problem: Problem, *lanes: Any
-) -> tuple[jax.Array, Any]:
+def _step(optimizer: Any, objective: Any, problem: Any, *lanes: Any) -> tuple[jax.Array, Any]:
     def one(point: jax.Array, merit: jax.Array, gradient: jax.Array, state: Any) -> tuple:
         updates, state = optax.with_extra_args_support(optimizer).update(
             gradient,
@@ -91,6 +92,15 @@ def _step(
         return optax.apply_updates(point, updates), state
 
     return jax.vmap(one)(*lanes)
+
+
+_any_step = jax.jit(_step, static_argnums=(0, 1))
+
+
+@cache
+def _bfgs_step() -> Callable[..., tuple[jax.Array, Any]]:
+    """It needs no objective, so that all problems with as many parameters share it."""
+    return jax.jit(partial(_step, _BFGS, None, None), compiler_options=quick_options())
 
 
 def descend(
@@ -108,21 +118,23 @@ def descend(
     """Take up to ``steps`` steps. Returns the point of least merit of each start."""
     optimizer = _BFGS if optimizer is None else optimizer
     state = _begin(optimizer, points)
-    lowest = Record.at(points)
+    lowest, problem = Record.at(points), jax.device_put(problem)
+    step = _bfgs_step() if optimizer is _BFGS else partial(_any_step, optimizer, objective, problem)
     for _ in range(steps):
-        (merits, values), gradients = scores(objective, problem, points, follower)
-        record.note(points, np.asarray(values))
-        lowest.note(points, np.asarray(merits))
+        score, gradients = scores(objective, problem, points, follower)
+        moved, state = step(points, score.merit, gradients, state)  # queued before the first wait
+        moved, merits = np.asarray(moved), np.asarray(score.merit)
+        record.note(points, np.asarray(score.value))
+        lowest.note(points, merits)
         advance(1)
         if is_enough(record) or (follower and optimizer is _BFGS and lowest.has_stalled()):
             break
-        moved, state = _step(optimizer, objective, problem, points, merits, gradients, state)
-        if isinstance(state, BfgsState) and np.all(state.is_finished):
+        if isinstance(state, BfgsState) and np.all(np.asarray(state.failures) >= MOST_FAILURES):
             break
         # A step onto values that mean nothing is taken back.
         is_lost = ~np.isfinite(moved).all(axis=1)
         if not isinstance(state, BfgsState):
-            is_lost |= np.asarray(merits) == np.inf
+            is_lost |= merits == np.inf
         points = np.where(is_lost[:, None], lowest.points, moved)
     if follower:
         follower.count_any_gain()

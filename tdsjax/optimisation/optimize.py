@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from tdsjax.margins.checks import count_at_axis
 from tdsjax.margins.delay_margin import delay_margin
 from tdsjax.model.diagrams.transfer import Transfer
 from tdsjax.model.system import System, as_system
+from tdsjax.numerics.batching import meanwhile
+from tdsjax.numerics.compiling import only_compiled
 from tdsjax.numerics.errors import UncertifiedWarning, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.optimisation.objective import Problem
 from tdsjax.optimisation.request import check_settings, each_plant, problem_of, with_norms
 from tdsjax.optimisation.result import Optimum
 from tdsjax.response.norm import hinf_norm
-from tdsjax.spectrum.stability import spectral_abscissa
+from tdsjax.spectrum.abscissa import rightmost
+from tdsjax.spectrum.stability import checked_form, spectral_abscissa
 
 if TYPE_CHECKING:
     import optax
@@ -74,7 +78,7 @@ def optimize(
     problem = with_norms(problem, system, norm, max_norm)
     rng, space = np.random.default_rng(seed), problem.space
     # No total is shown, because most searches end long before their last step.
-    with progress_bar(0, "optimize", progress) as advance:
+    with progress_bar(0, "optimize", progress) as advance, meanwhile(lambda: _prepare(problem)):
         search = Search(optimizer, steps, rng, advance)
         record, converged = search.run(problem, space.starts(starts, rng))
 
@@ -124,6 +128,14 @@ class _Verdict(NamedTuple):
         return math.isnan(self.loss), not self.feasible, self.loss
 
 
+def _prepare(problem: Problem) -> object:
+    """Compiles the longest kernel of `_judge`."""
+    if problem.margin is None or problem.decay is not None:
+        return rightmost(checked_form(problem.system, 0.0))
+    return count_at_axis(problem.system)
+
+
+@only_compiled()
 def _judge(problem: Problem, values: np.ndarray) -> _Verdict:
     plants = each_plant(problem.system.at(**problem.space.named(values)), problem.plants)
 

@@ -15,6 +15,7 @@ from tdsjax.model.system import System, form_of, known_names, varied_names
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.optimisation.objective import Problem
 from tdsjax.optimisation.space import Space, space_of
+from tdsjax.spectrum.evaluators.registry import kind_of
 
 
 def each_plant(system: System, plants: dict[str, np.ndarray]) -> list[System]:
@@ -50,8 +51,10 @@ def problem_of(
             raise TdsError(f"{margin} is both tuned and the margin. Take it out of over.")
         system = system.at(**{margin: float(system.params.get(margin, margin_from))})
     for plant in each_plant(system, plants):
-        form_of(plant)  # refuses bad values before anything is compiled
-    return Problem(system, space, plants, float(decay) if decay else None, margin_from, margin)
+        form = form_of(plant)  # refuses bad values before anything is compiled
+    kind, decay = kind_of(form), float(decay) if decay else None
+    is_small = kind.certifies and kind.lane_cost(form) == 1 and not form.neutral and not plants
+    return Problem(system, space, plants, decay, margin_from, margin, is_small)
 
 
 def _plants(system: System, space: Space, uncertain: Any) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from tdsjax.model.parameters import check_known
 from tdsjax.model.system import System, known_names
+from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import TdsError
 
 
@@ -28,7 +30,7 @@ class Space:
     high: Any
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
-    @jax.jit
+    @partial(quick_jit, optimise=False)
     def fold(self, point: Any) -> jax.Array:
         """The flat values of the parameters."""
         value = self.origin + self.scale * point

@@ -9,15 +9,17 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 
 from tdsjax.front.cli.cache import absorb_cache_warning, enable_cache
 from tdsjax.front.cli.commands import COMMANDS
-from tdsjax.front.cli.files import check_destinations, write_files
+from tdsjax.front.cli.files import check_destinations, load_plots, write_files
 from tdsjax.front.cli.parser import parse_arguments
 from tdsjax.front.cli.report import strict_json
+from tdsjax.numerics.batching import is_accelerated, meanwhile
 from tdsjax.numerics.compiling import process
 from tdsjax.numerics.errors import TdsError, UncertifiedWarning
 
@@ -83,9 +85,12 @@ def _own_the_process() -> None:
 
 def _run(options: argparse.Namespace, owns_process: bool) -> int:
     check_destinations(options)
-    enable_cache(owns_process)
-    process.is_brief = owns_process and jax.default_backend() == "cpu"
-    report = COMMANDS[options.command](options)
+    folder, command = enable_cache(), COMMANDS[options.command]
+    if owns_process:
+        process.folder, process.is_brief = folder, not is_accelerated()
+    # Only a chart runs for long enough outside Python to leave room for this.
+    with meanwhile(load_plots) if options.plot and options.command == "chart" else nullcontext():
+        report = command(options)
     # The files come first, so that a closed pipe loses nothing.
     write_files(report.result, options)
     print(strict_json(report.data) if options.json else report.text, flush=True)

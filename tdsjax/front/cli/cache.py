@@ -9,14 +9,13 @@ import jax
 import jaxlib
 
 import tdsjax
-from tdsjax.numerics.compiling import process
 
 MOST_BYTES = 2**28
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
 
 
-def enable_cache(owns_process: bool = False) -> None:
-    """Cache in the user's cache folder, unless JAX's own settings say otherwise."""
+def enable_cache() -> Path | None:
+    """Cache in a private folder, which is returned, unless JAX's own settings say otherwise."""
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     settings = jax.config.values
@@ -27,7 +26,8 @@ def enable_cache(owns_process: bool = False) -> None:
             if _is_made_private(home) and _is_made_private(folder):
                 prune(home, MOST_BYTES)
                 jax.config.update("jax_compilation_cache_dir", str(folder))
-                process.folder = folder if owns_process else None
+                return folder
+    return None
 
 
 def _is_made_private(folder: Path) -> bool:

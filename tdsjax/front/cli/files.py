@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,16 @@ def write_files(result: Any, options: argparse.Namespace) -> None:
         _write_picture(result.nyquist, options.nyquist)
 
 
-def _write_picture(draw: Callable[[], Any], paths: list[str]) -> None:
+def load_plots() -> ModuleType:
+    """pyplot, set to draw without a window."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
+    return plt
+
+
+def _write_picture(draw: Callable[[], Any], paths: list[str]) -> None:
+    plt = load_plots()
     figure = np.ravel(draw())[0].figure
     for path in paths:
         file = check_output(path, PICTURES)
