@@ -13,6 +13,7 @@ from tdsjax.charts.tiles.chart import certified_tiles
 from tdsjax.model.system import System
 from tdsjax.model.tables import Tables
 from tdsjax.numerics.errors import UNDECIDED
+from tdsjax.numerics.resident import Staged, fetched
 
 Axes = dict[str, np.ndarray]
 
@@ -25,16 +26,15 @@ _AGREEMENT = 1e-8  # of a raw estimate with the certified root, relative to the 
 def count_fields(system: System, axes: Axes) -> Fields:
     """The number of unstable roots at each node."""
     nodes = Nodes(system, axes)
-    unstable = np.full(nodes.shape, UNDECIDED, np.int32)
     if tables := _tables_to_tile(nodes):
         unstable = certified_tiles(tables, counting=True).counts()
-    fields = {"unstable": unstable, "certified": unstable >= 0, "stable": unstable == 0}
-    if (left := np.flatnonzero(unstable < 0)).size:
+    else:
+        unstable = np.full(nodes.shape, UNDECIDED, np.int32)
+    fields = fetched(_of_counts(unstable))
+    if (left := np.flatnonzero(~fields["certified"])).size:
         count = nodes.count(left)
-        for name, values in zip(
-            fields, (count.number, count.certified, count.is_stable), strict=True
-        ):
-            fields[name].flat[left] = values
+        found = {"unstable": count.number, "certified": count.certified, "stable": count.is_stable}
+        _fill(fields, left, found)
     return masked(fields, nodes.invalid)
 
 
@@ -42,15 +42,14 @@ def abscissa_fields(system: System, axes: Axes) -> Fields:
     """The rightmost root at each node, by continuation."""
     nodes = Nodes(system, axes)
     if not (tables := _tables_to_tile(nodes)):
-        return _root_fields(nodes, *nodes.rightmost_everywhere())
+        return _decided(nodes, *_of_roots(*nodes.rightmost_everywhere()))
     roots, error = certified_tiles(tables, counting=False).rightmost()
-    certified = ~np.isnan(roots.real)
-    if (left := np.flatnonzero(~certified)).size:
-        found = nodes.rightmost(left, np.full(len(left), np.nan, complex))
-        errors = np.full(nodes.shape, error)
-        roots.flat[left], certified.flat[left], errors.flat[left] = found
-        return _root_fields(nodes, roots, certified, errors)
-    return _root_fields(nodes, roots, certified, error)
+    fields, is_near = fetched(_of_roots(roots, None, error))
+    if (left := np.flatnonzero(~fields["certified"])).size:
+        guesses = np.full(len(left), np.nan, complex)
+        found, is_near.flat[left] = _of_roots(*nodes.rightmost(left, guesses))
+        _fill(fields, left, found)
+    return _decided(nodes, fields, is_near)
 
 
 def estimated_fields(
@@ -60,7 +59,7 @@ def estimated_fields(
     nodes, raw = Nodes(system, axes), estimate(system, axes)
     found = nodes.rightmost(np.arange(raw.size), raw.ravel())
     roots, certified, error = (np.reshape(array, nodes.shape) for array in found)
-    fields = _root_fields(nodes, roots, certified, error)
+    fields = _decided(nodes, *_of_roots(roots, certified, error))
     if repair:
         return fields
     with np.errstate(invalid="ignore"):
@@ -87,13 +86,29 @@ def _tables_to_tile(nodes: Nodes) -> Tables | None:
     return nodes.tile_tables if math.prod(nodes.shape) * nodes.cost**0.5 >= FEWEST_TILED else None
 
 
-def _root_fields(nodes: Nodes, roots: Any, certified: Any, error: Any) -> Fields:
-    abscissa = roots.real
-    stable = abscissa < 0
-    # Where the sign may be rounding, the count decides, as it does for ``is_stable``.
-    if (near := np.flatnonzero(stable & (abscissa >= -4 * error))).size:
-        count = nodes.count(near)
-        stable.flat[near] = count.is_stable
-        certified.flat[near] &= count.certified | count.on_line
+def _fill(fields: Fields, places: np.ndarray, found: dict[str, Any]) -> None:
+    for name, array in fields.items():
+        array.flat[places] = found[name]
+
+
+@Staged
+def _of_counts(xp: Any, unstable: Any) -> Fields:
+    return {"unstable": unstable, "certified": unstable >= 0, "stable": unstable == 0}
+
+
+@Staged
+def _of_roots(xp: Any, roots: Any, certified: Any, error: Any) -> tuple[Fields, Any]:
+    """Also tells where a negative sign may be rounding. By default any root is certified."""
+    abscissa, stable = roots.real, roots.real < 0
+    certified = ~xp.isnan(abscissa) if certified is None else certified
     fields = {"abscissa": abscissa, "frequency": roots.imag, "certified": certified}
-    return masked(fields | {"stable": stable}, nodes.invalid)
+    return fields | {"stable": stable}, stable & (abscissa >= -4 * error)
+
+
+def _decided(nodes: Nodes, fields: Fields, is_near: np.ndarray) -> Fields:
+    """Where the sign may be rounding, the count decides, as it does for ``is_stable``."""
+    if (near := np.flatnonzero(is_near)).size:
+        count = nodes.count(near)
+        fields["stable"].flat[near] = count.is_stable
+        fields["certified"].flat[near] &= count.certified | count.on_line
+    return masked(fields, nodes.invalid)

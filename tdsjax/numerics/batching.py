@@ -228,7 +228,7 @@ def _cut(xp: Any, array: Any, start: int, size: int, axis: int) -> Any:
 
 
 def in_parts(
-    kernel: Callable[[Any], Any], lanes: Any, numbers: jax.Array, parts: int, axis: int = -1
+    kernel: Callable[[Any], Any], lanes: Any, numbers: Any, parts: int, axis: int = -1
 ) -> Any:
     """Inside a compiled function: ``kernel`` on one part of a batch after another, until padding.
 

@@ -9,7 +9,8 @@ from scipy.special import lambertw
 
 import tdsjax as tds
 from tdsjax.charts import cutting, pointwise, sweep
-from tdsjax.numerics import batching
+from tdsjax.charts.tiles import compiled, leaves
+from tdsjax.numerics import batching, resident
 
 GIB = 2**30
 PLANT = "s + 0.3 + b exp(-s tau)"
@@ -123,4 +124,46 @@ def test_out_of_memory_a_sweep_goes_on(monkeypatch):
     grid = {"b": np.linspace(-2, 3, 17), "tau": np.linspace(0.1, 4, 19)}
     chart = tds.chart(tds.system(PLANT), grid)
     assert chart.certified.all()
+    np.testing.assert_allclose(chart.abscissa, exact_abscissa(grid), atol=1e-9)
+
+
+def exact_count(grid):
+    b, tau = grid["b"][:, None], grid["tau"]
+    roots = (lambertw(-b * tau * np.exp(0.3 * tau), k).real / tau - 0.3 for k in range(-6, 7))
+    return sum(root > 0 for root in roots)
+
+
+def test_the_leaves_stay_on_the_device_and_give_the_exact_chart(memory, monkeypatch):
+    def watched(pyramid, tally, lanes):
+        seen.append(resident.is_resident(tally) and resident.is_resident(lanes.discs))
+        return finish_leaves(pyramid, tally, lanes)
+
+    seen, finish_leaves = [], leaves.rightmost_in_leaves
+    monkeypatch.setattr("tdsjax.charts.tiles.finish.rightmost_in_leaves", watched)
+    memory(1)  # so that the batches are a CPU's, and few shapes are compiled
+    # The sides are no multiples of a tile's, and two real roots meet inside the grid.
+    grid = {"b": np.linspace(-2, 3, 123), "tau": np.linspace(0.1, 4, 131)}
+    chart = tds.chart(tds.system(PLANT), grid)
+    assert seen == [True] and chart.certified.all() and chart.abscissa.flags.writeable
+    np.testing.assert_allclose(chart.abscissa, exact_abscissa(grid), atol=1e-9)
+    counts = tds.chart(tds.system(PLANT), grid, quantity="count")
+    np.testing.assert_array_equal(counts.unstable, exact_count(grid))
+
+
+@pytest.mark.slow
+def test_out_of_memory_the_leaves_go_on_in_narrower_batches(memory, monkeypatch):
+    def narrow(kernel, axis):
+        def call(parts, lanes, *shared):
+            if jax.tree.leaves(lanes)[0].shape[axis] > 100:
+                raise exhausted()
+            return kernel(parts, lanes, *shared)
+
+        return call
+
+    memory(GIB)
+    monkeypatch.setattr(compiled, "_discs", narrow(compiled._discs, -1))
+    monkeypatch.setattr(compiled, "_steps", narrow(compiled._steps, 0))
+    grid = {"b": np.linspace(0.5, 3, 123), "tau": np.linspace(1, 4, 131)}
+    chart = tds.chart(tds.system(PLANT), grid)
+    assert chart.certified.all() and set(batching._narrowed.values()) == {64}
     np.testing.assert_allclose(chart.abscissa, exact_abscissa(grid), atol=1e-9)

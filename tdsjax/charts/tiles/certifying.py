@@ -55,7 +55,8 @@ def certify(
         count, *band = tiles.compiled.counts(*tiles.hull(), plan, chords(discs, sigma, play))
 
         holds, offset = discs.outer > 0, discs.root.real - sigma
-        others = count - (copies(tiles, discs.root) * (holds & (offset > 0))).sum(axis=0)
+        followed = copies(np, discs.root, tiles.compiled.is_real) * (holds & (offset > 0))
+        others = count - followed.sum(axis=0)
         is_sure = others >= 0 if counting else (others == 0) & (needed < np.inf)
         is_sure &= ~(holds & (np.abs(offset) <= discs.error)).any(axis=0)
         matters = offset + discs.inner + discs.error >= -play

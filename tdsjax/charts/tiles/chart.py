@@ -11,11 +11,13 @@ from tdsjax.charts.tiles.pyramid import Pyramid, select
 from tdsjax.charts.tiles.seeds import seed, sensitivities
 from tdsjax.charts.watch import note_solved
 from tdsjax.model.tables import Tables
+from tdsjax.numerics.blas import one_blas_thread
 
 _TILES_AT_ONCE = 2**15
 
 
 @np.errstate(all="ignore")
+@one_blas_thread()  # once, and not for each launch
 def certified_tiles(tables: Tables, *, counting: bool) -> Finisher:
     """Cover the grid with tiles in which only the followed roots matter. Some nodes may stay open.
 

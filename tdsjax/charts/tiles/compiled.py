@@ -17,12 +17,14 @@ from tdsjax.numerics.batching import (
     devices,
     in_parts,
     is_accelerated,
+    run_batch,
     run_batches,
     widened,
 )
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.linear import squared
 from tdsjax.numerics.pairs import Pair
+from tdsjax.numerics.resident import is_resident
 from tdsjax.spectrum.evaluators.cells import Chains, Floor, TileCount
 from tdsjax.spectrum.evaluators.registry import kind_of
 
@@ -35,7 +37,7 @@ LEAF = 2
 _compiled: set[tuple] = set()
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
     """How lanes are batched on a CPU. An accelerator takes a wider batch in one part."""
 
     part: int  # lanes of a scalar function that run together
@@ -44,7 +46,7 @@ class _Work(NamedTuple):
     lane_bytes: int  # for each number of the form
 
 
-_DISCS, _COUNTS, _STEPS = _Work(256, 16, 1.5, 32), _Work(64, 8, 1, 64), _Work(128, 16, 1.2, 256)
+DISCS, COUNTS, STEPS = Work(256, 16, 1.5, 32), Work(64, 8, 1, 64), Work(128, 16, 1.2, 256)
 
 
 class Numbers(NamedTuple):
@@ -104,10 +106,10 @@ class Compiled:
         return jax.tree.map(by_lane, self.numbers.places, forms, is_leaf=_is_none)
 
     def discs(self, centre: np.ndarray, spread: np.ndarray, guesses: np.ndarray) -> Disc:
-        return self._run(_discs, (centre, spread, guesses), len(guesses), _DISCS)
+        return self._run(_discs, (centre, spread, guesses), len(guesses), DISCS)
 
     def counts(self, centre: np.ndarray, spread: np.ndarray, plan: Plan, chords: Any) -> TileCount:
-        return self._run(_counts, (centre, spread, plan, chords), len(plan.height), _COUNTS)
+        return self._run(_counts, (centre, spread, plan, chords), len(plan.height), COUNTS)
 
     def chains(self, centre: np.ndarray, spread: np.ndarray) -> Chains:
         batch = widened(1024, 64 * self._size)
@@ -121,16 +123,20 @@ class Compiled:
         return run_batches(_floors, values, self._on_device, batch=widened(2**14, 8 * self._size))
 
     def steps(self, lanes: tuple, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self._run(_steps, lanes, len(lanes[1]), _STEPS, np.bool_(predicts), axis=0)
+        return self._run(_steps, lanes, len(lanes[1]), STEPS, np.bool_(predicts), axis=0)
+
+    def batch(self, work: Work) -> int:
+        part = 1 << int(math.log2(max(work.part / max(self.states / 2, 1) ** work.power, 2)))
+        return widened(part * work.parts, work.lane_bytes * self._size)
 
     def _run(
-        self, kernel: Any, lanes: tuple, total: int, work: _Work, *shared: Any, axis: int = -1
+        self, kernel: Any, lanes: tuple, total: int, work: Work, *shared: Any, axis: int = -1
     ) -> Any:
-        part = 1 << int(math.log2(max(work.part / max(self.states / 2, 1) ** work.power, 2)))
-        batch = widened(part * work.parts, work.lane_bytes * self._size)
-        kernel = partial(kernel, 1 if is_accelerated() else work.parts)
-        lanes = lanes, np.arange(total)
-        return run_batches(kernel, lanes, self._on_device, *shared, batch=batch, axis=axis)
+        """Lanes that are on the device are one of the `windows`, and their results stay there."""
+        run = run_batch if is_resident(lanes) else run_batches
+        parts, numbers = (1, None) if is_accelerated() else (work.parts, np.arange(total))
+        kernel, batch = partial(kernel, parts), self.batch(work)
+        return run(kernel, (lanes, numbers), self._on_device, *shared, batch=batch, axis=axis)
 
     def _compile_side_by_side(self) -> None:
         values, nowhere = np.zeros((len(self.varying), 1)), np.full(1, np.nan)

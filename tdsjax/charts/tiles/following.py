@@ -1,10 +1,14 @@
 """The roots that are followed in each tile, with their discs."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from tdsjax.bounds.tiles import Disc
-from tdsjax.charts.tiles.compiled import SLOTS
-from tdsjax.charts.tiles.pyramid import Tiles, select
+from tdsjax.charts.tiles.compiled import DISCS, SLOTS
+from tdsjax.charts.tiles.pyramid import Tiles, hull_of, select
+from tdsjax.numerics.resident import Staged, put, taken, windows
 
 EMPTY = Disc(complex("nan"), 0.0, 0.0, 0.0)
 
@@ -17,27 +21,54 @@ def discs_from(tiles: Tiles, guesses: np.ndarray) -> Disc:
     """The disc that each guess leads to in its own tile. Of a conjugate pair, the upper one."""
     if not guesses.size:
         return _empty(0)
-    found = tiles.compiled.discs(*tiles.hull(), guesses)
-    if tiles.compiled.is_real:
-        # A root whose mirror image is in its own disc is real.
-        height = np.abs(found.root.imag)
-        found.root.imag = np.where(4 * height < found.outer, 0.0, height)
-    return found
+    return _upper(np, tiles.compiled.discs(*tiles.hull(), guesses), tiles.compiled.is_real)
 
 
 def polished_discs(tiles: Tiles, guesses: np.ndarray) -> Disc:
     """The same, but an iteration that ended one step short of a disc gets that step."""
-    found = discs_from(tiles, guesses)
-    if (again := np.isfinite(found.root) & (found.outer == 0)).any():
-        closer = discs_from(select(tiles, again), found.root[again])
-        for array, values in zip(found, closer, strict=True):
-            array[again] = np.where(closer.outer > 0, values, array[again])
-    return found
+    return refined(tiles, _empty(len(tiles))._replace(root=guesses + 0j), np.arange(len(tiles)))
 
 
-def copies(tiles: Tiles, roots: np.ndarray) -> np.ndarray:
+def refined(tiles: Tiles, discs: Disc, lanes: np.ndarray) -> Disc:
+    """`polished_discs` in place, for some lanes of a table that may be on the device."""
+    compiled = tiles.compiled
+    for is_last in (np.False_, np.True_):
+        short = [lanes[:0]]
+        for window, count in windows(lanes, compiled.batch(DISCS), discs):
+            found = compiled.discs(*_starts(tiles.ranges, tiles.index, discs.root, window))
+            discs, is_short = _with_discs(discs, window, found, is_last, is_real=compiled.is_real)
+            short.append(window[:count][np.asarray(is_short)[:count]])
+        lanes = np.concatenate(short)
+    return discs
+
+
+@Staged
+def _starts(xp: Any, ranges: list, index: Any, guesses: Any, lanes: Any) -> tuple:
+    return *hull_of(xp, ranges, taken(index, lanes)), taken(guesses, lanes)
+
+
+@partial(Staged, updates=True)
+def _with_discs(
+    xp: Any, discs: Disc, lanes: Any, found: Disc, is_last: Any, *, is_real: bool
+) -> tuple[Disc, Any]:
+    """Also tells which lanes have a root but no disc."""
+    found, is_kept = _upper(xp, found, is_real), (found.outer > 0) | ~is_last
+    pairs = zip(discs, found, strict=True)
+    discs = Disc(*(put(x, lanes, xp.where(is_kept, new, taken(x, lanes))) for x, new in pairs))
+    return discs, xp.isfinite(found.root) & (found.outer == 0)
+
+
+def _upper(xp: Any, found: Disc, is_real: bool) -> Disc:
+    if not is_real:
+        return found
+    # A root whose mirror image is in its own disc is real.
+    height = xp.abs(found.root.imag)
+    return found._replace(root=found.root.real + 1j * xp.where(4 * height < found.outer, 0, height))
+
+
+def copies(xp: Any, roots: Any, is_real: bool) -> Any:
     """How many roots each followed one stands for."""
-    return np.where(tiles.compiled.is_real & (roots.imag != 0), np.int32(2), np.int32(1))
+    return xp.where(is_real & (roots.imag != 0), np.int32(2), np.int32(1))
 
 
 def remoteness(roots: np.ndarray, counting: bool) -> np.ndarray:

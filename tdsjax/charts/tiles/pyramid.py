@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from tdsjax.charts.tiles.compiled import LEAF, Compiled
 from tdsjax.model.tables import Tables
+from tdsjax.numerics.resident import Staged, is_resident, placed, taken
 
 LEVELS = 9
 
@@ -36,19 +38,26 @@ class Pyramid:
     def __init__(self, compiled: Compiled, tables: Tables, weights: Sequence[float]) -> None:
         self.compiled, grid, varying = compiled, tables.shape, compiled.varying
         self.grid, self.edges = np.array(grid), _edges(grid, weights)
-        self.leaves = [self._by_leaf(table) for table in varying]
+        self.leaf_layout = {
+            "grid": grid,
+            "counts": tuple(self.counts(LEAF).tolist()),
+            "edge": tuple(self.edges[LEAF].tolist()),
+        }
+        # The numbers at the nodes of each leaf, and their ranges, stay on an accelerator.
+        self.leaves, self.leaf_ranges = _by_leaf(placed(varying), edge=self.leaf_layout["edge"])
+        self._ranges = {0: [(x, x) for x in varying], LEAF: jax.device_get(self.leaf_ranges)}
         self.valid = [] if tables.invalid is None else [~tables.invalid]
-        self.ranges = [[(table, table) for table in varying]]
-        for level in range(1, LEVELS):
-            factors = self.edges[level] // self.edges[level - 1]
-            if self.valid:
-                self.valid.append(_pooled(np.logical_or, self.valid[-1], factors))
-            self.ranges.append(
-                [
-                    (_pooled(np.minimum, low, factors), _pooled(np.maximum, high, factors))
-                    for low, high in self.ranges[-1]
-                ]
-            )
+        for level in range(1, LEVELS if self.valid else 0):
+            self.valid.append(self._pooled(np.logical_or, self.valid[-1], level))
+
+    def ranges(self, level: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The least and the greatest value of each varying number in each tile."""
+        if level not in self._ranges:
+            self._ranges[level] = [
+                (self._pooled(np.minimum, low, level), self._pooled(np.maximum, high, level))
+                for low, high in self.ranges(level - 1)
+            ]
+        return self._ranges[level]
 
     def counts(self, level: int) -> np.ndarray:
         """The number of tiles along each axis."""
@@ -64,20 +73,12 @@ class Pyramid:
             values = values.repeat(factor, axis)
         return values[tuple(map(slice, self.counts(level - 1)))].ravel()
 
-    def on_grid(self, by_leaf: np.ndarray) -> np.ndarray:
-        """Rearrange an array that holds one leaf after another into the shape of the grid."""
-        counts, edge, axes = self.counts(LEAF), self.edges[LEAF], len(self.grid)
-        order = [axis + part * axes for axis in range(axes) for part in range(2)]
-        padded = by_leaf.reshape(*counts, *edge).transpose(order).reshape(counts * edge)
-        return padded[tuple(map(slice, self.grid))]
-
-    def _by_leaf(self, table: np.ndarray) -> np.ndarray:
-        edge, axes = self.edges[LEAF], table.ndim
-        counts = [-(-length // size) for length, size in zip(table.shape, edge, strict=True)]
-        padded = np.pad(table, [(0, extra) for extra in counts * edge - table.shape], mode="edge")
-        split = padded.reshape([x for pair in zip(counts, edge, strict=True) for x in pair])
-        order = [*range(0, 2 * axes, 2), *range(1, 2 * axes, 2)]
-        return split.transpose(order).reshape(*counts, -1)
+    def _pooled(self, combine: np.ufunc, table: np.ndarray, level: int) -> np.ndarray:
+        """From the level below."""
+        for axis, factor in enumerate(self.edges[level] // self.edges[level - 1]):
+            if factor > 1 and table.shape[axis] > 1:
+                table = combine.reduceat(table, np.arange(0, table.shape[axis], factor), axis)
+        return table
 
 
 @jax.tree_util.register_dataclass
@@ -96,6 +97,13 @@ class Tiles:
     def compiled(self) -> Compiled:
         return self.pyramid.compiled
 
+    @property
+    def ranges(self) -> list:
+        """Those of the level, where the index is."""
+        return (
+            self.pyramid.leaf_ranges if is_resident(self.index) else self.pyramid.ranges(self.level)
+        )
+
     def flat(self) -> np.ndarray:
         """The place of each among all tiles of the level."""
         return np.ravel_multi_index(tuple(self.index), tuple(self.pyramid.counts(self.level)))
@@ -103,28 +111,30 @@ class Tiles:
     def have_valid_nodes(self) -> np.ndarray:
         if not (valid := self.pyramid.valid):
             return np.ones(len(self), bool)
-        return valid[self.level].take(_places(valid[self.level].shape, self.index))
+        return valid[self.level].take(places_in(np, valid[self.level].shape, self.index))
 
     def descendants(self, level: int) -> tuple["Tiles", np.ndarray]:
         """The tiles of a lower level inside these, and the place of each one's ancestor."""
+        places, parents = self.places_below(level)
+        index = np.array(np.unravel_index(places, tuple(self.pyramid.counts(level))))
+        return Tiles(index, self.pyramid, level), parents
+
+    def places_below(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with only the `flat` place of each."""
         edges, counts = self.pyramid.edges, self.pyramid.counts(level)
-        factors = np.minimum(edges[self.level] // edges[level], counts)
-        offsets = np.indices(tuple(factors)).reshape(len(factors), 1, -1)
-        inside = ((self.index * factors[:, None])[..., None] + offsets).reshape(len(factors), -1)
-        found = Tiles(inside, self.pyramid, level), np.arange(len(self)).repeat(offsets.shape[-1])
-        exists = (inside < counts[:, None]).all(axis=0)
-        return found if exists.all() else select(found, exists)
+        factors = np.minimum(edges[self.level] // edges[level], counts)[:, None]
+        corners, offsets = self.index * factors, np.indices(factors[:, 0]).reshape(len(factors), -1)
+        first, steps = (places_in(np, counts, x).astype(np.int32) for x in (corners, offsets))
+        places, parents = first[:, None] + steps, np.arange(len(self), dtype=np.int32)
+        room = counts[:, None] - corners
+        if not (cut := np.flatnonzero((room < factors).any(axis=0))).size:
+            return places.ravel(), parents.repeat(len(steps))
+        exists = np.ones(places.shape, bool)
+        exists[cut] = (offsets[:, None] < room[:, cut, None]).all(axis=0)
+        return places[exists], parents.repeat(np.minimum(room, factors).prod(axis=0))
 
     def hull(self) -> tuple[np.ndarray, np.ndarray]:
-        """The middle of each varying number's range in each tile, and half its width."""
-        ranges = self.pyramid.ranges[self.level]
-        centre, spread = np.empty((2, len(ranges), len(self)))
-        for row, (lows, highs) in enumerate(ranges):
-            places = _places(lows.shape, self.index)
-            low, high = lows.take(places), highs.take(places)
-            centre[row] = 0.5 * (low + high)
-            spread[row] = np.maximum(high - centre[row], centre[row] - low)
-        return centre, spread
+        return hull_of(np, self.ranges, self.index)
 
     def centres(self) -> Any:
         """The form at the centre of each tile, along the first dimension."""
@@ -133,28 +143,37 @@ class Tiles:
     def longest_delays(self) -> np.ndarray:
         return np.max(np.asarray(self.centres().durations), axis=-1, initial=0.0)
 
-    def at_nodes(self) -> tuple[np.ndarray, ...]:
-        """Of leaves: each varying number at their nodes, a row for each leaf."""
-        return tuple(
-            table.reshape(-1, 4**LEAF).take(_places(table.shape[:-1], self.index), axis=0)
-            for table in self.pyramid.leaves
-        )
+
+def hull_of(xp: Any, ranges: list, index: Any) -> tuple[Any, Any]:
+    """The middle of each varying number's range in each tile, and half its width."""
+    ends = [taken((x.ravel(), y.ravel()), places_in(xp, x.shape, index)) for x, y in ranges]
+    low, high = map(xp.stack, zip(*ends, strict=True))
+    centre = 0.5 * (low + high)
+    return centre, xp.maximum(high - centre, centre - low)
 
 
-def _places(shape: tuple[int, ...], index: np.ndarray) -> np.ndarray:
+def places_in(xp: Any, shape: Any, index: Any) -> Any:
     """Flat indices into a table that has length 1 along the axes that it ignores."""
-    places = np.zeros(index.shape[1], np.intp)
+    places = xp.zeros(index.shape[1], index.dtype)
     for length, along in zip(shape, index, strict=True):
         if length > 1:
             places = places * length + along
     return places
 
 
-def _pooled(combine: np.ufunc, table: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    for axis, factor in enumerate(factors):
-        if factor > 1 and table.shape[axis] > 1:
-            table = combine.reduceat(table, np.arange(0, table.shape[axis], factor), axis)
-    return table
+@Staged
+def _by_leaf(xp: Any, tables: list, *, edge: tuple) -> tuple[list, list]:
+    """Each table with a last dimension for the nodes of a leaf, and its range in each leaf."""
+    leaves, ranges, axes = [], [], len(edge)
+    for table in tables:
+        counts = -(-np.array(table.shape) // edge)
+        padded = xp.pad(table, [(0, extra) for extra in counts * edge - table.shape], mode="edge")
+        split = padded.reshape([x for pair in zip(counts, edge, strict=True) for x in pair])
+        order = [*range(0, 2 * axes, 2), *range(1, 2 * axes, 2)]
+        leaves.append(split.transpose(order).reshape(*counts, -1))
+        nodes = xp.moveaxis(leaves[-1], -1, 0)  # NumPy is slow to reduce a short last dimension
+        ranges.append((reduce(xp.minimum, nodes), reduce(xp.maximum, nodes)))
+    return leaves, ranges
 
 
 def _edges(grid: tuple[int, ...], weights: Sequence[float]) -> np.ndarray:
