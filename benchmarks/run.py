@@ -24,6 +24,7 @@ TOPICS = (
     "descriptor",
     "margins",
     "networks",
+    "lobes",
     "methods",
     "simulation",
 )

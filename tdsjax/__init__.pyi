@@ -31,6 +31,7 @@ from .model.kernels import gamma_kernel as gamma_kernel
 from .model.kernels import uniform_kernel as uniform_kernel
 from .model.linearization import equilibrium as equilibrium
 from .model.linearization import linearize as linearize
+from .model.periodic.milling import milling as milling
 from .model.periodic.reading import periodic as periodic
 from .model.system import System as System
 from .model.system import system as system

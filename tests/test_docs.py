@@ -56,7 +56,13 @@ def run_commands(block, capsys):
             assert doctest.OutputChecker().check_output(transcript, shown, LOOSELY), shown
 
 
-SLOW_PAGES = {"neutral-and-matrix.md", "models.md", "distributed-and-fractional.md", "hinf-norm.md"}
+SLOW_PAGES = {
+    "milling.md",
+    "neutral-and-matrix.md",
+    "models.md",
+    "distributed-and-fractional.md",
+    "hinf-norm.md",
+}
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")

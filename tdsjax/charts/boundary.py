@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tdsjax.charts.periodic.block import PeriodicPoints
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.model.forms import Form
 from tdsjax.model.grids import forms_at_points, invalid_at, with_exact_zeros
@@ -26,6 +27,7 @@ class Arrays(NamedTuple):
     values: Any  # of the chart's quantity
     roots: tuple[Any, Any]  # the real and imaginary parts of the rightmost, or None
     system: Any
+    angles: Any = None  # of the largest multiplier, if the system is periodic
 
 
 class Curve(NamedTuple):
@@ -46,6 +48,7 @@ class Boundary(Plottable):
         curves: The points joined up, if exactly two parameters vary; otherwise empty.
         refined: Whether the points were moved onto the true boundary, which needs the system.
         certified: For each point, whether bounds show that its spectral abscissa is zero.
+        kinds: For a periodic system, "hopf", "flip" or "fold" at each point; otherwise None.
     """
 
     names: tuple[str, ...]
@@ -54,6 +57,7 @@ class Boundary(Plottable):
     curves: list[Curve]
     refined: bool
     certified: np.ndarray
+    kinds: np.ndarray | None = None
 
     def __repr__(self) -> str:
         parts = [f"{len(self.points):,} point{'s' * (len(self.points) != 1)}"]
@@ -68,6 +72,12 @@ class Boundary(Plottable):
         return f"Boundary({', '.join(self.names)}: {', '.join(parts)})"
 
 
+def kinds_of(angles: Any) -> np.ndarray:
+    """How a multiplier at each angle leaves the unit circle."""
+    angles = np.asarray(angles)
+    return np.select([angles == 0, angles == np.pi, angles > 0], ["fold", "flip", "hopf"], "")
+
+
 def boundary(chart: Arrays) -> Boundary:
     """Find where the spectral abscissa is zero on each edge, by secant steps in a bracket.
 
@@ -75,9 +85,10 @@ def boundary(chart: Arrays) -> Boundary:
     (9) with the difference quotient (7) refines it. A part of the boundary that separates no two
     nodes is not found: `stability_intervals` and `stability_region` see those.
     """
-    grid = chart.axes if chart.system is None else with_exact_zeros(chart.system, chart.axes)
+    is_plain = chart.system is not None and chart.angles is None
+    grid = with_exact_zeros(chart.system, chart.axes) if is_plain else chart.axes
     names, axes = tuple(grid), list(grid.values())
-    nodes, abscissae, frequencies = _switching_edges(chart)
+    nodes, abscissae, frequencies, (_, angles) = _switching_edges(chart)
     ends = np.stack([axis[nodes[:, i]] for i, axis in enumerate(axes)], axis=1).astype(float)
     with np.errstate(all="ignore"):
         shares = abscissae[0] / (abscissae[0] - abscissae[1])
@@ -85,9 +96,13 @@ def boundary(chart: Arrays) -> Boundary:
     certified = np.zeros(len(shares), bool)
     if chart.system is not None and len(shares):
         roots = abscissae[1] + 1j * np.where(np.isfinite(frequencies[1]), frequencies[1], 0.0)
-        shares, roots, certified = _refined(chart, ends, shares, roots)
+        solver: Any = _Points if is_plain else PeriodicPoints
+        solver = solver(chart.system, names, ends[0].copy())
+        shares, roots, certified = _refined(solver, ends, shares, roots)
         frequencies = roots.imag
-        if not certified.all():
+        if not is_plain:
+            angles = solver.finish()
+        elif not certified.all():
             warn_uncertified(
                 f"{(~certified).sum():,} of {len(shares):,} boundary points are not certified; "
                 "`certified` marks them."
@@ -98,11 +113,12 @@ def boundary(chart: Arrays) -> Boundary:
     varied = [i for i, axis in enumerate(axes) if len(axis) > 1]
     paths = _paths(nodes[:, varied], frequencies) if len(varied) == 2 else []
     curves = [Curve(points[path], frequencies[path]) for path in paths]
-    return Boundary(names, points, frequencies, curves, chart.system is not None, certified)
+    kinds = None if chart.angles is None else kinds_of(angles)
+    return Boundary(names, points, frequencies, curves, chart.system is not None, certified, kinds)
 
 
-def _switching_edges(chart: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The node indices (2, axes, m), stable end first, and the abscissae and frequencies (2, m)."""
+def _switching_edges(chart: Arrays) -> list[np.ndarray]:
+    """The node indices (2, axes, m), stable end first; abscissae, frequencies and angles (2, m)."""
     shape = [len(axis) for axis in chart.axes.values()]
     rows = max(_SLAB_NODES // int(np.prod(shape[1:])), 1)
     parts = []
@@ -119,19 +135,18 @@ def _switching_edges(chart: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         index = tuple(nodes.swapaxes(0, 1))
         values = [
             np.full(index[0].shape, np.nan) if array is None else np.asarray(array[slab])[index]
-            for array in chart.roots
+            for array in (*chart.roots, chart.angles)
         ]
         nodes[:, 0] += first
         parts.append((nodes, *values))
-    nodes, abscissae, frequencies = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
-    return nodes, abscissae, frequencies
+    return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
 
 
 def _is_masked(chart: Arrays, slab: slice, nodes: np.ndarray) -> np.ndarray:
     """Without the system, a node whose computation failed looks the same as a masked one."""
     found = np.asarray(chart.values[slab])[tuple(nodes)]
     is_blank = np.isnan(found) if found.dtype.kind == "f" else found == UNDECIDED
-    if chart.system is not None and is_blank.any():
+    if chart.system is not None and chart.angles is None and is_blank.any():
         index = nodes[:, is_blank]
         index[0] += slab.start
         axes = with_exact_zeros(chart.system, chart.axes)
@@ -146,7 +161,7 @@ class _Points(Nodes):
 
     def __init__(self, system: System, names: tuple[str, ...], points: np.ndarray) -> None:
         self.points = points
-        super().__init__(system, dict(zip(names, points[:, :1], strict=True)))
+        super().__init__(switched_off(system, names), dict(zip(names, points[:, :1], strict=True)))
 
     def forms_at(self, nodes: np.ndarray) -> Form:
         values = dict(zip(self.axes, self.points[:, nodes], strict=True))
@@ -154,14 +169,12 @@ class _Points(Nodes):
 
 
 def _refined(
-    chart: Arrays, ends: np.ndarray, shares: np.ndarray, roots: np.ndarray
+    solver: Any, ends: np.ndarray, shares: np.ndarray, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The share of each edge at which the abscissa is zero, the root there, and whether it is sure.
 
     ``roots`` are the rightmost ones at the unstable ends, or NaN.
     """
-    names = tuple(chart.axes)
-    solver = _Points(switched_off(chart.system, names), names, ends[0].copy())
     low, high, last = np.zeros_like(shares), np.ones_like(shares), np.ones_like(shares)
     edges, certified = np.arange(len(shares)), np.zeros(len(shares), bool)
     for iteration in range(_MOST_ITERATIONS):

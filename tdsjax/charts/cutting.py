@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,16 @@ _WIDEST_TILED, _WIDEST_POINTWISE = 2**22, 2**20  # nodes, for the sake of progre
 # For each unit of cost. A tiled block stays on the device; another is 16 batches that do not.
 _TILED_BYTES, _POINTWISE_BYTES = 64, 4
 _BLOCKS_A_DEVICE = 4  # blocks differ in cost, so devices come out even only over several each
+
+
+class Plan(NamedTuple):
+    """How to sweep one kind of system."""
+
+    nodes: Axes
+    solve: Callable[[System, Axes], Fields]
+    usual: int  # nodes in a block on a CPU
+    most: int  # and on this device
+    warn: Callable[..., None]  # of the grid's shape, its doubtful nodes, and ``advice``
 
 
 def most_nodes(system: System, axes: Axes, usual: int, cost: float, is_tiled: bool) -> int:

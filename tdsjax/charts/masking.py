@@ -8,6 +8,11 @@ from tdsjax.charts.hosts import Fields
 from tdsjax.charts.result import BLANKS, FIELDS
 from tdsjax.numerics.errors import warn_uncertified
 
+_UNCERTIFIED = (
+    "are not certified, so a root may have been missed there. "
+    "The array chart.certified shows which."
+)
+
 
 def blank_fields(quantity: str, shape: tuple[int, ...]) -> Fields:
     return {name: np.full(shape, BLANKS[name]) for name in FIELDS[quantity]}
@@ -21,7 +26,12 @@ def masked(fields: Fields, invalid: np.ndarray | None) -> Fields:
 
 
 def warn_of_nodes(
-    shape: tuple[int, ...], uncertified: int, invalid: int = 0, causes: str = "", advice: str = ""
+    shape: tuple[int, ...],
+    uncertified: int,
+    invalid: int = 0,
+    causes: str = "",
+    advice: str = "",
+    doubt: str = _UNCERTIFIED,
 ) -> None:
     """A chart's one warning. The ``invalid`` nodes are among the ``uncertified`` ones."""
     nodes, doubtful, parts = f"of the chart's {math.prod(shape):,} nodes", uncertified - invalid, []
@@ -31,9 +41,6 @@ def warn_of_nodes(
             f"because the system has no meaning there. {causes}"
         )
     if doubtful > 0:
-        parts.append(
-            f"{'Another ' * bool(invalid)}{doubtful:,} {nodes} are not certified, so a root may "
-            f"have been missed there. The array chart.certified shows which. {advice}".strip()
-        )
+        parts.append(f"{'Another ' * bool(invalid)}{doubtful:,} {nodes} {doubt} {advice}".strip())
     if parts:
         warn_uncertified(" ".join(parts))

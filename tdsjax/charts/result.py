@@ -3,13 +3,13 @@
 import math
 import numbers
 import os
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tdsjax.charts.boundary import Arrays, Boundary, boundary
+from tdsjax.charts.boundary import Arrays, Boundary, boundary, kinds_of
 from tdsjax.model.text import canonical_name
 from tdsjax.numerics.errors import UNDECIDED, TdsError
 from tdsjax.numerics.results import Plottable, as_dataset, write
@@ -21,26 +21,52 @@ FIELDS = {
 }
 """The arrays that a chart of each quantity holds."""
 
+FLOQUET = "floquet"
+"""The method of every chart of a periodic system, which holds more arrays."""
+
+_OF_MULTIPLIERS = ("modulus", "angle", "error", "accurate")
+
 BLANKS: dict[str, np.generic] = {
     "abscissa": np.float64("nan"),
     "frequency": np.float64("nan"),
     "hinf_norm": np.float64("nan"),
     "unstable": np.int32(UNDECIDED),
+    "modulus": np.float64("nan"),
+    "angle": np.float64("nan"),
+    "error": np.float64("nan"),
+    "accurate": np.False_,
     "certified": np.False_,
     "stable": np.False_,
 }
 """The value, and so the type, of each array at a node of which nothing is known."""
 
 
-def column_names(axes: Iterable[str], quantity: str) -> list[str]:
+def fields_of(quantity: str, method: str) -> tuple[str, ...]:
+    """The arrays of a chart. The first is its quantity, and the last is "stable"."""
+    *values, stable = FIELDS[quantity]
+    return *values, *(_OF_MULTIPLIERS if method == FLOQUET else ()), stable
+
+
+def assurance_of(method: str) -> str:
+    """The array that is false at the nodes of which a chart warns."""
+    return "accurate" if method == FLOQUET else "certified"
+
+
+def column_names(axes: Iterable[str], quantity: str, method: str) -> list[str]:
     """The axes' names beside the arrays' names: a parameter ``frequency`` gains an underscore."""
-    names, taken = list(axes), {*FIELDS["abscissa"], *FIELDS["count"], *FIELDS[quantity]}
+    names, taken = list(axes), {*FIELDS["abscissa"], *FIELDS["count"], *fields_of(quantity, method)}
     for position, name in enumerate(names):
         if name in taken:
             while name in names:
                 name += "_"
             names[position] = name
     return names
+
+
+def checked_labels(labels: Any) -> dict[str, str] | None:
+    """Of those in a file, the ones that are text."""
+    pairs = labels.items() if isinstance(labels, dict) else ()
+    return {name: text for name, text in pairs if isinstance(text, str)} or None
 
 
 def describe(system: Any, varied: Container[str]) -> str:
@@ -73,6 +99,13 @@ class Chart(Plottable):
         method: The method that computed the chart.
         description: The system and its fixed parameters, as text.
         system: The system itself; None in a chart read from a file.
+        modulus: Of the largest Floquet multiplier. This and the next three are None unless the
+            system is periodic. Then no node is certified, and ``frequency`` is that of the
+            strongest harmonic of the solution.
+        angle: Of that multiplier, from 0 to pi.
+        error: An estimate of the error of the abscissa.
+        accurate: Whether that estimate is within 1e-8; or whether the count is known.
+        labels: What a plot calls the axes, with their units, if the model says.
     """
 
     axes: dict[str, np.ndarray]
@@ -85,6 +118,11 @@ class Chart(Plottable):
     description: str = ""
     system: Any = None
     hinf_norm: Any = None
+    modulus: Any = None
+    angle: Any = None
+    error: Any = None
+    accurate: Any = None
+    labels: Mapping[str, str] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,6 +133,17 @@ class Chart(Plottable):
     def quantity(self) -> str:
         """Either "abscissa", "count" or "hinf_norm"."""
         return next((x for x in ("abscissa", "hinf_norm") if getattr(self, x) is not None), "count")
+
+    @property
+    def hertz(self) -> Any:
+        """``frequency`` in cycles and not radians: for milling, the chatter frequency in Hz."""
+        return None if self.frequency is None else np.asarray(self.frequency) / (2 * np.pi)
+
+    @property
+    def kind(self) -> Any:
+        """For a periodic system, whether the largest multiplier is complex ("hopf"), negative
+        ("flip") or positive ("fold"); "" where it is not known."""
+        return None if self.angle is None else kinds_of(self.angle)
 
     def at(self, **values: float) -> "Chart":
         """The slice with the named axes held at the nodes nearest to the given values.
@@ -121,7 +170,7 @@ class Chart(Plottable):
         """The curves that separate the stable nodes of a chart over two axes from the others."""
         values = getattr(self, FIELDS[self.quantity][0])
         roots = (self.abscissa, self.frequency) if self.quantity == "abscissa" else (None, None)
-        return boundary(Arrays(self.axes, self.stable, values, roots, self.system))
+        return boundary(Arrays(self.axes, self.stable, values, roots, self.system, self.angle))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ``.npz``, which ``tdsjax.load`` reads back, or export ``.csv`` or ``.mat``.
@@ -140,10 +189,12 @@ class Chart(Plottable):
             f"{name} in [{values.min():g}, {values.max():g}] ({len(values)})"
             for name, values in self.axes.items()
         )
-        doubtful = nodes - int(self.certified.sum())
+        word = assurance_of(self.method)
+        doubtful = nodes - int(getattr(self, word).sum())
+        word += " by an error estimate, none certified" * (self.method == FLOQUET)
         return (
             f"Chart({self.quantity} over {spans}: {int(self.stable.sum()):,} of {nodes:,} nodes "
-            f"stable, {f'{doubtful:,} not' if doubtful else 'all'} certified)"
+            f"stable, {f'{doubtful:,} not' if doubtful else 'all'} {word})"
         )
 
     def _nearest(self, name: str, value: float) -> int:
@@ -161,4 +212,4 @@ class Chart(Plottable):
 
 def arrays_of(chart: Chart) -> dict[str, Any]:
     """The arrays that a chart holds, by name."""
-    return {name: getattr(chart, name) for name in FIELDS[chart.quantity]}
+    return {name: getattr(chart, name) for name in fields_of(chart.quantity, chart.method)}

@@ -30,8 +30,17 @@ from tdsjax.charts.hosts import (
     turns,
 )
 from tdsjax.charts.masking import warn_of_nodes
-from tdsjax.charts.result import BLANKS, FIELDS, Chart, column_names, describe
+from tdsjax.charts.result import (
+    BLANKS,
+    Chart,
+    assurance_of,
+    checked_labels,
+    column_names,
+    describe,
+    fields_of,
+)
 from tdsjax.charts.stored_array import StoredArray, tiling
+from tdsjax.model.system import fingerprint, labels_of
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.paths import local_path
 
@@ -43,8 +52,6 @@ def identify(
     system: Any, axes: dict[str, np.ndarray], quantity: str, method: str, settings: dict[str, Any]
 ) -> dict[str, str]:
     """What tells one sweep from another, keyed by the word for it in a message."""
-    from tdsjax.model.system import fingerprint
-
     grid = hashlib.sha256()
     for name, values in axes.items():
         grid.update(f"{name}:{len(values)}:".encode() + np.asarray(values, "<f8").tobytes())
@@ -87,6 +94,7 @@ def sweep_to_store(
         "quantity": quantity,
         "method": method,
         "description": describe(system, axes),
+        "labels": labels_of(system),
         "identity": identity,
         "block": extent(blocks[0], shape),
         "finished": False,
@@ -99,10 +107,10 @@ def sweep_to_store(
         if not (root / "zarr.json").exists():
             raise TdsError(f"this process cannot see {root}: put it on a shared file system")
         blocks = tiling(shape, _block_of(root, identity))
-        arrays = {name: _open_array(root, name) for name in FIELDS[quantity]}
+        arrays = {name: _open_array(root, name) for name in fields_of(quantity, method)}
 
     def read_or_compute(block: Block) -> tuple[Any, Fields | None]:
-        certified = _read_finished(root, arrays, block)
+        certified = _read_finished(root, arrays, block, assurance_of(method))
         return certified, compute(block) if certified is None else None
 
     uncertified, results = 0, one_a_device(read_or_compute, own_share(blocks))
@@ -111,7 +119,7 @@ def sweep_to_store(
             if block is not None:
                 certified, fields = next(results)
                 if fields is not None:
-                    certified = fields["certified"]
+                    certified = fields[assurance_of(method)]
                     with _writing(root):
                         # "stable" is written last, so a node is never stable without its data.
                         for name, array in arrays.items():
@@ -139,10 +147,10 @@ def open_store(path: Path) -> Chart:
     store = StrictStore(root)
     try:
         names = attributes["axes"]
-        columns = column_names(names, attributes["quantity"])
+        columns = column_names(names, attributes["quantity"], attributes["method"])
         stored: dict[str, Any] = {
             name: StoredArray(zarr.open_array(store, path=name, mode="r", zarr_format=3), str(root))
-            for name in [*columns, *FIELDS[attributes["quantity"]]]
+            for name in [*columns, *fields_of(attributes["quantity"], attributes["method"])]
         }
         details = {name: attributes[name] for name in ("method", "description")}
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -152,7 +160,7 @@ def open_store(path: Path) -> Chart:
             if not _chunk_file(root, name, array.chunks, block).is_file():
                 raise TdsError(f"the store {root} lacks part of its array {name!r}: {resume}")
     axes = {name: stored.pop(key)[:] for name, key in zip(names, columns, strict=True)}
-    return Chart(axes, **stored, **details)
+    return Chart(axes, **stored, **details, labels=checked_labels(attributes.get("labels")))
 
 
 def _zarr() -> Any:
@@ -219,7 +227,7 @@ def _prepare(root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray]
     if is_new:
         zarr.create_group(root, attributes=attributes, zarr_format=3)
     chunks = _block_of(root, attributes["identity"])
-    dimensions = column_names(axes, attributes["quantity"])
+    dimensions = column_names(axes, attributes["quantity"], attributes["method"])
 
     def require(name: str, shape: tuple, chunks: tuple, blank: np.generic, over: list[str]) -> None:
         if not _has_metadata(root / name):
@@ -241,7 +249,7 @@ def _prepare(root: Path, attributes: dict[str, Any], axes: dict[str, np.ndarray]
         array = _open_array(root, name)
         if _read_chunk(root, name, array, (slice(0, len(values)),)) is None:
             array[:] = values
-    for name in FIELDS[attributes["quantity"]]:
+    for name in fields_of(attributes["quantity"], attributes["method"]):
         require(name, tuple(map(len, axes.values())), chunks, BLANKS[name], dimensions)
     _consolidate(root)
 
@@ -288,7 +296,7 @@ def _read_chunk(root: Path, name: str, array: Any, block: Block) -> np.ndarray |
         return None
 
 
-def _read_finished(root: Path, arrays: dict[str, Any], block: Block) -> np.ndarray | None:
-    """Which nodes of a block are certified, or None if the block must be computed."""
-    fields = {name: _read_chunk(root, name, array, block) for name, array in arrays.items()}
-    return None if any(part is None for part in fields.values()) else fields["certified"]
+def _read_finished(root: Path, arrays: dict[str, Any], block: Block, name: str) -> Any:
+    """One array of a block, or None if the block must be computed."""
+    fields = {key: _read_chunk(root, key, array, block) for key, array in arrays.items()}
+    return None if any(part is None for part in fields.values()) else fields[name]

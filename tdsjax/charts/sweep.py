@@ -11,20 +11,21 @@ import numpy as np
 
 from tdsjax.approximations.methods import estimate
 from tdsjax.charts.block import Axes, abscissa_fields, count_fields, estimated_fields, in_any_order
-from tdsjax.charts.cutting import block_shape, most_nodes, within_memory
+from tdsjax.charts.cutting import Plan, block_shape, most_nodes, within_memory
 from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
 from tdsjax.charts.norms import norm_fields
 from tdsjax.charts.parts import by_factors, by_zero_gains, has_many_factors
+from tdsjax.charts.periodic.grid import floquet_method, periodic_plan
 from tdsjax.charts.pointwise import Nodes
-from tdsjax.charts.result import BLANKS, FIELDS, Chart, describe
+from tdsjax.charts.result import BLANKS, FIELDS, Chart, assurance_of, describe, fields_of
 from tdsjax.charts.store import identify, sweep_to_store
 from tdsjax.charts.stored_array import tiling
 from tdsjax.charts.watch import Watch
 from tdsjax.model.diagrams.transfer import Transfer, as_transfer, read
 from tdsjax.model.grids import NoValidNode, check_grid, checked_axis, with_exact_zeros
 from tdsjax.model.separation import separated
-from tdsjax.model.system import System, as_system, varied_names
+from tdsjax.model.system import System, as_system, is_periodic, labels_of, varied_names
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.memory import host_memory
 from tdsjax.numerics.progress import progress_bar
@@ -55,6 +56,9 @@ def chart(
     other root matters. Nodes for which that cannot be shown have ``certified`` false. Nodes at
     which the system has no meaning, such as those with a negative delay, are masked.
 
+    A periodic system is charted by its largest Floquet multiplier. Its nodes are not certified,
+    but each has an ``error`` estimate.
+
     Args:
         system: The system. The parameters in ``grid`` need no values.
         grid: The values of one to four scalar parameters, in the order of the result's dimensions.
@@ -75,36 +79,32 @@ def chart(
         raise TdsError(f"Unknown quantity {quantity!r}. Use {' or '.join(map(repr, FIELDS))}.")
     transfer = as_transfer(system) if quantity == "hinf_norm" else None
     system = as_system(transfer or system)
+    if is_periodic(system):
+        method = floquet_method(method, links, order)
     axes = _axes_of(system, grid)
     shape = tuple(map(len, axes.values()))
     if store is None:
-        _check_memory(shape, quantity)
-    nodes = with_exact_zeros(system, axes)
-    invalid, causes, corner = check_grid(separated(system, nodes), nodes)
+        _check_memory(shape, fields_of(quantity, method))
     settings: dict[str, Any] = {"repair": bool(repair), "links": links, "order": order}
-    solve = _solver(system, corner, quantity, method, settings)
     if transfer:
-        solve = partial(norm_fields, transfer)
         # Transfers that differ may have one characteristic function.
         settings["transfer"] = read(transfer).response.digest.hex()
-    sample = Nodes(system, corner)
-    is_tiled = method == "ccr" and not transfer
-    is_tiled = is_tiled and bool(sample.tile_tables or has_many_factors(system, nodes))
-    cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
-    usual = max(int(BLOCK_NODES / cost), 16)
-    most = most_nodes(system, nodes, usual, cost, is_tiled)
-    blocks = tiling(shape, block_shape(shape, usual, most))
+    if is_periodic(system):
+        plan = periodic_plan(system, axes, quantity)
+    else:
+        plan = _plan(system, transfer, axes, quantity, method, settings)
+    blocks = tiling(shape, block_shape(shape, plan.usual, plan.most))
 
     def solve_block(block: Block) -> Fields:
-        cut = {name: axis[part] for (name, axis), part in zip(nodes.items(), block, strict=True)}
+        cut = {name: x[part] for (name, x), part in zip(plan.nodes.items(), block, strict=True)}
         try:
             with watch.block(math.prod(map(len, cut.values()))):
-                return in_any_order(partial(by_zero_gains, solve), system, cut)
+                return in_any_order(plan.solve, system, cut)
         except NoValidNode:
             return blank_fields(quantity, tuple(map(len, cut.values())))
 
     def warn(shape: tuple[int, ...], uncertified: int) -> None:
-        warn_of_nodes(shape, uncertified, invalid, causes, watch.advice())
+        plan.warn(shape, uncertified, advice=watch.advice())
 
     compute = partial(within_memory, solve_block)
     with progress_bar(math.prod(shape), "chart", progress) as advance:
@@ -125,9 +125,33 @@ def chart(
         is_shared = jax.process_count() > 1
         identity = repr(identify(system, axes, quantity, method, settings)) if is_shared else ""
         fields = sweep_in_memory(shape, blocks, compute, watch.advance, identity)
-    warn(shape, math.prod(shape) - int(np.count_nonzero(fields["certified"])))
-    description = describe(system, axes)
-    return Chart(axes, **fields, method=method, description=description, system=system)
+    warn(shape, math.prod(shape) - int(np.count_nonzero(fields[assurance_of(method)])))
+    details: dict[str, Any] = {"description": describe(system, axes), "labels": labels_of(system)}
+    details |= fields
+    return Chart(axes, **details, method=method, system=system)
+
+
+def _plan(
+    system: System,
+    transfer: Transfer | None,
+    axes: Axes,
+    quantity: str,
+    method: str,
+    settings: dict[str, Any],
+) -> Plan:
+    nodes = with_exact_zeros(system, axes)
+    invalid, causes, corner = check_grid(separated(system, nodes), nodes)
+    solve = _solver(system, corner, quantity, method, settings)
+    if transfer:
+        solve = partial(norm_fields, transfer)
+    sample = Nodes(system, corner)
+    is_tiled = method == "ccr" and not transfer
+    is_tiled = is_tiled and bool(sample.tile_tables or has_many_factors(system, nodes))
+    cost = sample.cost**0.5 if is_tiled else _POINTWISE_COST * sample.cost
+    usual = max(int(BLOCK_NODES / cost), 16)
+    most = most_nodes(system, nodes, usual, cost, is_tiled)
+    warn = partial(warn_of_nodes, invalid=invalid, causes=causes)
+    return Plan(nodes, partial(by_zero_gains, solve), usual, most, warn)
 
 
 def _axes_of(system: System, grid: Any) -> Axes:
@@ -149,8 +173,8 @@ def _axes_of(system: System, grid: Any) -> Axes:
     return {name: checked_axis(name, x) for name, x in zip(names, grid.values(), strict=True)}
 
 
-def _check_memory(shape: tuple[int, ...], quantity: str) -> None:
-    needed = math.prod(shape) * sum(BLANKS[name].nbytes for name in FIELDS[quantity])
+def _check_memory(shape: tuple[int, ...], fields: tuple[str, ...]) -> None:
+    needed = math.prod(shape) * sum(BLANKS[name].nbytes for name in fields)
     if needed > 0.8 * (memory := host_memory()):
         raise TdsError(
             f"A chart of {math.prod(shape):,} nodes needs {needed / 2**30:,.1f} GiB of memory, and "

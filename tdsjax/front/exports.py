@@ -33,7 +33,7 @@ def write_csv(chart: Chart, stream: BinaryIO) -> None:
     arrays = arrays_of(chart)
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(
-        [*column_names(chart.axes, chart.quantity), *arrays]
+        [*column_names(chart.axes, chart.quantity, chart.method), *arrays]
     )
     stream.write(header.getvalue().encode())
     ticks = [np.array(_cells("", values), object) for values in chart.axes.values()]
@@ -80,7 +80,7 @@ def _dataset(chart: Chart) -> Any:
     if isinstance(chart.stable, StoredArray):
         dataset = xarray.open_zarr(chart.stable.store, chunks=None)
     else:
-        names = column_names(chart.axes, chart.quantity)
+        names = column_names(chart.axes, chart.quantity, chart.method)
         dataset = xarray.Dataset(
             {name: (names, array) for name, array in arrays_of(chart).items()},
             coords=dict(zip(names, chart.axes.values(), strict=True)),

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tdsjax.charts.result import BLANKS, FIELDS, Chart, arrays_of
+from tdsjax.charts.result import BLANKS, Chart, arrays_of, checked_labels, fields_of
 from tdsjax.front.exports import write_csv, write_mat
 from tdsjax.front.output import check_output, replacing
 from tdsjax.numerics.errors import TdsError
@@ -27,6 +27,7 @@ def _write_npz(chart: Chart, stream: BinaryIO) -> None:
         "quantity": chart.quantity,
         "method": chart.method,
         "description": chart.description,
+        "labels": chart.labels,
     }
     axes = {f"axis{position}": values for position, values in enumerate(chart.axes.values())}
     np.savez(stream, **{"tdsjax": json.dumps(header), **axes, **arrays_of(chart)})
@@ -96,7 +97,7 @@ def _read_npz(stream: BinaryIO, file: Path) -> Chart:
 
 def _chart_in(archive: Any, header: dict[str, Any]) -> Chart:
     axes = {name: archive[f"axis{position}"] for position, name in enumerate(header["axes"])}
-    arrays = {name: archive[name] for name in FIELDS[header["quantity"]]}
+    arrays = {name: archive[name] for name in fields_of(header["quantity"], header["method"])}
     for name, values in axes.items():
         if np.ndim(values) != 1 or not values.size or values.dtype.kind not in "fiu":
             raise ValueError(f"the axis {name!r} is not a row of numbers")
@@ -104,4 +105,5 @@ def _chart_in(archive: Any, header: dict[str, Any]) -> Chart:
     for name, array in arrays.items():
         if np.shape(array) != shape or array.dtype.kind != BLANKS[name].dtype.kind:
             raise ValueError(f"the array {name!r} has the wrong shape or type")
-    return Chart(axes, method=header["method"], description=header["description"], **arrays)
+    details = {name: header[name] for name in ("method", "description")}
+    return Chart(axes, **arrays, **details, labels=checked_labels(header.get("labels")))

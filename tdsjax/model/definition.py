@@ -36,6 +36,8 @@ class Definition:
     """Makes the same system as it is known in saved files, if that is another function."""
     is_periodic: bool = False
     """Whether the function gives periodic coefficients, and is no characteristic function."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """What a chart calls its axes and arrays, with their units."""
     models: dict[Any, "Model"] = field(default_factory=dict, repr=False)
 
 

@@ -263,6 +263,16 @@ def is_periodic(system: System) -> bool:
     return system._model.definition.is_periodic
 
 
+def presented(system: System, **changes: Any) -> System:
+    """The same system, with another description, labels or maker in its definition."""
+    definition = replace(system._model.definition, models={}, **changes)
+    return System(replace(system._model, definition=definition), system._values, system._captured)
+
+
+def labels_of(system: System) -> dict[str, str] | None:
+    return dict(system._model.definition.labels) or None
+
+
 def structure_and_inputs(system: System) -> tuple[Structure, list[Any]]:
     """Of any system that has all its values."""
     require_float64()

@@ -71,6 +71,9 @@ def _chart(options: Namespace) -> Report:
         "certified": certified == nodes,
         "files": files,
     }
+    if chart.accurate is not None:
+        data["accurate_nodes"] = accurate = int(chart.accurate.sum())
+        rows[-2] = ("accurate", f"{accurate:,} of {nodes:,} nodes, by an estimate; not certified")
     return Report(table(rows), about(plant, *axes) | data, chart)
 
 

@@ -1,4 +1,4 @@
-"""A TOML model: a formula, a table of coefficients, or state-space matrices."""
+"""A TOML model: a formula, a table of coefficients, state-space matrices, or milling."""
 
 import tomllib
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from tdsjax.front.model_files.leftovers import check_timing
 from tdsjax.front.model_files.linear import Delayed, linear_model
 from tdsjax.front.model_files.matrices import read_term
 from tdsjax.model.constructors import quasipolynomial
+from tdsjax.model.periodic.milling import milling
 from tdsjax.model.text import canonical_name
 from tdsjax.model.text.names import by_canonical_name
 from tdsjax.numerics.errors import TdsError
@@ -20,6 +21,7 @@ _KEYS = {
     "formula": ("formula",),
     "coefs": ("coefs", "delays"),
     "matrices": ("matrices", "delays", "neutral", "neutral_delays"),
+    "milling": ("milling",),
 }
 _DESCRIPTOR_KEYS = ("E", "B", "C", "D", "B_delays", "C_delays", "D_delays")
 _WORDS = ("title", "description")
@@ -41,6 +43,8 @@ def model_in_toml(
         if not isinstance(model["formula"], str):
             raise TdsError("The formula is not text. Put it in quotes.")
         return of_formula(model["formula"]), values
+    if form == "milling":
+        return _milling(model["milling"], values), {}
     delays = _delays(model, "delays")
     if form == "coefs":
         return quasipolynomial(_matrix_at(model, "coefs", folder), delays), values
@@ -50,6 +54,20 @@ def model_in_toml(
     mass = _matrix_at(model, "E", folder) if "E" in model else None
     ports = {x: _port(model, x, folder) for x in "BCD" if x in model or f"{x}_delays" in model}
     return linear_model(mass, state, neutral, ports), values
+
+
+def _milling(table: Any, values: dict[str, Any]) -> Any:
+    """Its keys are the arguments of `milling`."""
+    if not isinstance(table, dict):
+        raise TdsError("milling is not a table. Write [milling], then name = value lines.")
+    for name in table.keys() & values.keys():
+        raise TdsError(f"{name} is under both [milling] and [parameters]. Keep one.")
+    if missing := [name for name in ("teeth", "kt", "kn") if name not in table | values]:
+        raise TdsError(
+            f"[milling] lacks {', '.join(missing)}. Give teeth, and kt and kn in N/m^2, above the "
+            "tables of the modes."
+        )
+    return milling(**table, **values)
 
 
 def _port(model: dict[str, Any], key: str, folder: Path) -> Delayed:
@@ -78,7 +96,7 @@ def _form(model: dict[str, Any]) -> str:
     if len(forms) != 1:
         raise TdsError(
             "A model needs exactly one of the keys formula, coefs and matrices, above any "
-            f"[table]. This one has {', '.join(model) or 'no keys'}."
+            f"[table], or a [milling] table. This one has {', '.join(model) or 'no keys'}."
         )
     allowed = (*_KEYS[forms[0]], *_DESCRIPTOR_KEYS * (forms == ["matrices"]), *_COMMON_KEYS)
     for key in model:
@@ -95,7 +113,7 @@ def _parameters(table: Any) -> dict[str, Any]:
         raise TdsError("parameters is not a table. Write [parameters], then name = value lines.")
     for name, value in table.items():
         is_matrix = name in _DESCRIPTOR_KEYS and isinstance(value, list | dict)
-        if is_matrix or any(name in keys for keys in _KEYS.values()):
+        if is_matrix or (name != "milling" and any(name in keys for keys in _KEYS.values())):
             raise TdsError(f"The key {name} is under [parameters]. Move it above that line.")
         with errors_in(f"parameter {name}"):
             _check_number(value)

@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.charts.result import Chart
+from tdsjax.charts.result import Chart, assurance_of
 from tdsjax.front.plots import style
 from tdsjax.front.plots.chart_colours import Scale, abscissa_scale, count_scale, norm_scale, shades
+from tdsjax.front.plots.chart_kinds import (
+    draw_frequencies,
+    draw_kinds,
+    kind_handles,
+    mark_kinds,
+    panel_and_map,
+)
 from tdsjax.front.plots.chart_sampling import Sample, sample, spread
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.results import draw
@@ -41,15 +48,19 @@ def _draw_chart(chart: Chart, ax: Any) -> Any:
 
     from matplotlib.transforms import offset_copy
 
-    ax = style.axes_or_new(ax)
+    has_hertz = len(varied) == 2 and "hertz" in (chart.labels or {}) and chart.frequency is not None
+    top, ax = panel_and_map() if has_hertz and ax is None else [style.axes_or_new(ax)] * 2
     nodes = sample(chart, held, _MAP_NODES if len(varied) == 2 else _CURVE_NODES)
     if len(varied) == 2:
-        _draw_maps([ax], [nodes], chart.quantity)
-        ax.set_ylabel(style.label(varied[1]))
+        (curves,) = _draw_maps([ax], [nodes], chart)
+        ax.set_ylabel(_label(chart, varied[1]))
+        if top is not ax:
+            draw_frequencies(top, nodes, curves, _label(chart, "hertz"))
     else:
         _draw_curve(ax, nodes, chart.quantity)
-    ax.set_xlabel(style.label(varied[0]))
-    ax.set_title(title, fontsize="small", wrap=True)
+        ax.set_ylabel(_label(chart, chart.quantity, _LABELS[chart.quantity]))
+    ax.set_xlabel(_label(chart, varied[0]))
+    top.set_title(title, fontsize="small", wrap=True)
     below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
     _legend(ax, [nodes], 0, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
     return ax
@@ -76,16 +87,16 @@ def _draw_panels(chart: Chart, varied: list[str], held: dict[str, int], title: s
     for spare in grid.flat[len(planes) :]:
         spare.set_visible(False)
     samples = [sample(chart, held | plane, _PANEL_NODES) for plane in planes]
-    _draw_maps(panels, samples, chart.quantity)
+    _draw_maps(panels, samples, chart)
     for panel, plane in zip(panels, planes, strict=True):
         panel.set_title(_caption(chart, plane), fontsize="medium")
     for panel in panels[-columns:]:
-        panel.set_xlabel(style.label(varied[0]))
+        panel.set_xlabel(_label(chart, varied[0]))
         panel.tick_params(labelbottom=True)
     for panel in panels[::columns]:
-        panel.set_ylabel(style.label(varied[1]))
+        panel.set_ylabel(_label(chart, varied[1]))
     figure.suptitle(title, fontsize="small")
-    doubtful = chart.certified.size - int(chart.certified.sum())
+    doubtful = chart.certified.size - int(getattr(chart, assurance_of(chart.method)).sum())
     _legend(
         figure,
         samples,
@@ -95,11 +106,14 @@ def _draw_panels(chart: Chart, varied: list[str], held: dict[str, int], title: s
     return grid
 
 
-def _draw_maps(panels: list[Any], samples: list[Sample], quantity: str) -> None:
+def _draw_maps(panels: list[Any], samples: list[Sample], chart: Chart) -> list[list[np.ndarray]]:
+    """Returns the curves of each panel's boundary."""
+    quantity = chart.quantity
+    curves: list[list[np.ndarray]] = [[] for _ in panels]
     shaded = [shades(nodes.values, nodes.stable, quantity) for nodes in samples]
     every = np.concatenate([plane.ravel() for plane in shaded])
     scale = _SCALES[quantity](every)
-    for ax, nodes, plane in zip(panels, samples, shaded, strict=True):
+    for ax, nodes, plane, own in zip(panels, samples, shaded, curves, strict=True):
         image = _paint(ax, nodes, plane, scale)
         if nodes.stable.any() and not nodes.stable.all():
             level = 0.5 - nodes.stable
@@ -107,12 +121,18 @@ def _draw_maps(panels: list[Any], samples: list[Sample], quantity: str) -> None:
                 bounded = np.clip(plane, scale.norm.vmin, scale.norm.vmax)
                 level = np.where(nodes.stable, bounded, np.maximum(bounded, 1e-300))
             level = np.ma.masked_where(np.isnan(plane), level)  # no boundary along unknown nodes
-            ax.contour(*nodes.axes, level.T, [0.0], colors=style.BOUNDARY, linewidths=1.0)
+            lines = ax.contour(*nodes.axes, level.T, [0.0], colors=style.BOUNDARY, linewidths=1.0)
+            if nodes.crossing:
+                own += lines.allsegs[0]
+                lines.remove()
+                draw_kinds(ax, nodes, own)
         _mark(ax, *nodes.marks.T)
     bar = panels[0].figure.colorbar(image, ax=panels if panels[1:] else panels[0], **scale.bar)
+    bar.set_label(_label(chart, quantity, scale.bar["label"]))
     bar.minorticks_off()
     if scale.tick_labels:
         bar.set_ticklabels(scale.tick_labels)
+    return curves
 
 
 def _paint(ax: Any, nodes: Sample, plane: np.ndarray, scale: Scale) -> Any:
@@ -163,7 +183,8 @@ def _draw_curve(ax: Any, nodes: Sample, quantity: str) -> None:
         top = np.full(infinite.shape, 0.98)
         ax.plot(infinite, top, "^", color=style.UNSTABLE, markersize=3, transform=across)
     _mark(ax, nodes.marks[:, 0], np.full(len(nodes.marks), 0.025), transform=across)
-    ax.set_ylabel(_LABELS[quantity])
+    if nodes.crossing:
+        mark_kinds(ax, nodes)
 
 
 def _mark(ax: Any, x: np.ndarray, y: np.ndarray, **placement: Any) -> None:
@@ -183,12 +204,14 @@ def _legend(owner: Any, samples: list[Sample], unseen: int, **placement: Any) ->
         Patch(facecolor=style.STABLE, alpha=opacity[0], label="stable"),
         Patch(facecolor=style.UNSTABLE, alpha=opacity[1], label="not stable"),
     ]
+    handles += kind_handles(owner)
     if any(np.isnan(nodes.values).any() for nodes in samples):
         handles.append(Patch(facecolor=style.UNKNOWN, label="unknown"))
     if len(samples[0].axes) == 1 and np.isposinf(samples[0].values).any():
         handles.append(Line2D([], [], ls="", marker="^", color=style.UNSTABLE, label="infinite"))
     if (doubtful := sum(nodes.uncertified for nodes in samples)) or unseen:
-        text = f"not certified ({doubtful:,}{f', and {unseen:,} on other planes' * (unseen > 0)})"
+        word = "accurate" if samples[0].crossing else "certified"
+        text = f"not {word} ({doubtful:,}{f', and {unseen:,} on other planes' * (unseen > 0)})"
         dot: dict[str, Any] = {"marker": "o", "mfc": style.UNCERTIFIED, "mec": style.BOUNDARY}
         handles.append(Line2D([], [], linestyle="", label=text, **dot))
     owner.legend(handles=handles, **style.LEGEND, **placement)
@@ -200,6 +223,11 @@ def _spacing(axis: np.ndarray) -> str:
         return "linear"
     even = np.linspace(np.log(axis[0]), np.log(axis[-1]), len(axis))
     return "log" if np.abs(np.log(axis) - even).max() < 0.01 * np.ptp(even) else "linear"
+
+
+def _label(chart: Chart, name: str, otherwise: str = "") -> str:
+    own = (chart.labels or {}).get(name, "").replace("$", r"\$")
+    return own or otherwise or style.label(name)
 
 
 def _caption(chart: Chart, held: dict[str, int]) -> str:

@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from tdsjax.charts.result import FIELDS, Chart
+from tdsjax.charts.result import FIELDS, Chart, assurance_of
 from tdsjax.charts.stored_array import chunk_shape, tiling
 from tdsjax.front.exports import counts_as_floats
 
@@ -22,6 +22,8 @@ class Sample:
         stable: Whether every node of each cell is stable, so that no thin window is hidden.
         marks: Rows of coordinates: an uncertified node from each small patch that holds any.
         uncertified: The number of uncertified nodes, marked or not.
+        crossing: For a periodic system, the angle of the largest multiplier and its frequency, at
+            one of the nodes of each cell that are not stable.
     """
 
     axes: list[np.ndarray]
@@ -29,6 +31,7 @@ class Sample:
     stable: np.ndarray
     marks: np.ndarray
     uncertified: int
+    crossing: dict[str, np.ndarray]
 
 
 def sample(chart: Chart, held: dict[str, int], limit: int) -> Sample:
@@ -43,7 +46,8 @@ def sample(chart: Chart, held: dict[str, int], limit: int) -> Sample:
     stable = np.ones(values.shape, bool)
     marks = np.full((_MARKS_PER_AXIS,) * len(free) + (len(free),), np.nan)
     shown, is_count = getattr(chart, FIELDS[chart.quantity][0]), chart.quantity == "count"
-    uncertified = 0
+    names = [] if chart.angle is None else ["angle"] if is_count else ["angle", "frequency"]
+    uncertified, crossing = 0, {name: np.full(values.shape, np.nan) for name in names}
     for block in tiling(tuple(map(len, axes)), tuple(chunks[name] for name in free)):
         where = held | dict(zip(free, block, strict=True))
         index = tuple(where[name] for name in chart.axes)
@@ -51,13 +55,16 @@ def sample(chart: Chart, held: dict[str, int], limit: int) -> Sample:
         part = shown[index]
         _merge(values, np.maximum, counts_as_floats(part) if is_count else part, cells)
         _merge(stable, np.logical_and, chart.stable[index], cells)
+        for name, whole in crossing.items():
+            part = np.where(chart.stable[index], np.nan, getattr(chart, name)[index])
+            _merge(whole, np.fmax, part, cells)
 
-        doubtful = np.nonzero(~chart.certified[index])
+        doubtful = np.nonzero(~getattr(chart, assurance_of(chart.method))[index])
         nodes = [at + cut.start for at, cut in zip(doubtful, block, strict=True)]
         uncertified += len(nodes[0])
         marked = tuple(patch[at] for patch, at in zip(patches, nodes, strict=True))
         marks[marked] = np.stack([axis[at] for axis, at in zip(axes, nodes, strict=True)], -1)
-    return Sample(centres, values, stable, marks[~np.isnan(marks[..., 0])], uncertified)
+    return Sample(centres, values, stable, marks[~np.isnan(marks[..., 0])], uncertified, crossing)
 
 
 def _merge(whole: np.ndarray, worse: np.ufunc, part: np.ndarray, cells: list[np.ndarray]) -> None:
