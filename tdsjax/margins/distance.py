@@ -14,9 +14,11 @@ from tdsjax.margins.ray import first_event, reported
 from tdsjax.margins.steps import Walked
 from tdsjax.model.system import System, as_system, switched_off, varied_names
 from tdsjax.model.system import system as make_system
+from tdsjax.numerics.compiling import question
 from tdsjax.numerics.errors import INFINITE, TdsError, is_traced
 
 
+@question
 def stability_distance(
     system: System,
     direction: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],

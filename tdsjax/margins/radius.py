@@ -18,7 +18,7 @@ from tdsjax.margins.steps import batch_size, march_cell, work_limit
 from tdsjax.model.forms import Array
 from tdsjax.model.system import System, as_system, form_of, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
-from tdsjax.numerics.compiling import is_inside_jit, quick_jit
+from tdsjax.numerics.compiling import is_inside_jit, question, quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.pairs import choose
 from tdsjax.numerics.progress import progress_bar
@@ -30,6 +30,7 @@ _LEAST_RADIUS = 1e-30
 _TIGHTNESS = 1.02
 
 
+@question
 def stability_radius(system: System, centres: Mapping[str, Any], *, norm: float = 2) -> jax.Array:
     """The radius of a ball round each centre on which the number of unstable roots is constant.
 

@@ -17,7 +17,7 @@ from tdsjax.margins.radius import is_clear_on
 from tdsjax.margins.steps import batch_size
 from tdsjax.model.system import System, as_system, form_of, known_names, switched_off, varied_names
 from tdsjax.numerics.batching import run_batches
-from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.compiling import question, quick_jit
 from tdsjax.numerics.errors import INFINITE, UNDECIDED, TdsError, warn_uncertified
 from tdsjax.numerics.progress import progress_bar
 from tdsjax.numerics.results import Plottable
@@ -77,6 +77,7 @@ class StabilityRegion(Plottable):
         return f"StabilityRegion({kind}{doubt}, from {start}: {extent})"
 
 
+@question
 def stability_region(
     system: System, bounds: Mapping[str, tuple[float, float]], *, resolution: int | None = None
 ) -> StabilityRegion:

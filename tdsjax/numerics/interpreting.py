@@ -19,9 +19,8 @@ from tdsjax.numerics.numpy_rules import RULES, WITHOUT_PARAMETERS, Function, mas
 
 # Work is in microseconds of a laptop's core, to within a factor of two or so.
 _NUMBERS_PER_MICROSECOND = 500
-_SCALAR_WORK, _ARRAY_WORK, _FOREIGN_WORK = 0.4, 2.0, 50.0
-_COMPILING_AN_EQUATION = 500.0
-_COMPILING_A_FOREIGN_ONE = 25_000.0
+_SCALAR_WORK, _ARRAY_WORK, _FOREIGN_WORK = 0.2, 2.0, 100.0
+_COMPILING_AN_EQUATION = 1200.0
 
 _IDENTITIES = {"stop_gradient", "copy", "optimization_barrier", "name"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_vmap_call": "call"}
@@ -37,9 +36,8 @@ class Interpreter:
 
     def __init__(self, closed: Any) -> None:
         self.allowance = 0.0
-        self.foreign: set[tuple] = set()
+        self.foreign: set[str] = set()  # the primitives that have no rule
         self._program = _Program(closed, self)
-        self.allowance -= _COMPILING_A_FOREIGN_ONE * len(self.foreign)
 
     def __call__(self, *arguments: Any) -> list[Any]:
         with np.errstate(all="ignore"):
@@ -132,7 +130,7 @@ class _Program:
         if name == "scan":
             return partial(_scan, inner(params["jaxpr"]), equation)
         # The rest, such as LAPACK's, are compiled one by one.
-        self._owner.foreign.add((name, *(x.aval.shape for x in equation.invars)))
+        self._owner.foreign.add(name)
         self._work += _FOREIGN_WORK
         bind = partial(equation.primitive.bind, **params)
         return lambda *operands: jax.tree.map(lambda x: np.asarray(x)[()], bind(*operands))

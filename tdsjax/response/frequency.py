@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdsjax.model.diagrams.transfer import Transfer, as_transfer, inputs_of
-from tdsjax.numerics.compiling import is_inside_jit
+from tdsjax.numerics.compiling import is_inside_jit, question
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.results import Plottable, draw_nyquist
 from tdsjax.response.channels.choice import channels_of, sampled
@@ -83,6 +83,7 @@ def _warned(phases: Phases) -> Phases:
     return phases
 
 
+@question
 def frequency_response(block: Any, omega: Any = None) -> FrequencyResponse:
     """The values of a transfer on the imaginary axis, with their magnitude and unwrapped phase.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdsjax.model.diagrams.transfer import Transfer, as_transfer
 from tdsjax.model.parameters import is_integer
-from tdsjax.numerics.compiling import is_inside_jit
+from tdsjax.numerics.compiling import is_inside_jit, question
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.numerics.results import Plottable, draw_nyquist
 from tdsjax.response.channels.choice import channels_of
@@ -102,6 +102,7 @@ class LoopMargins(Plottable):
         return f"LoopMargins(closed loop {', '.join(verdicts)}\n{lines})"
 
 
+@question
 def loop_margins(loop: Any, *, channel: int | None = None, up_to: float = 0.0) -> LoopMargins:
     """The gain, phase and delay margins of an open loop L, closed by negative feedback.
 

@@ -15,7 +15,8 @@ from tdsjax.model.diagrams.forms import TransferForm
 from tdsjax.model.diagrams.layouts import TransferLayout, layouts_of
 from tdsjax.model.diagrams.transfer import Transfer, as_transfer, inputs_of, read, zero_inputs
 from tdsjax.model.system import form_of
-from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, warn_uncertified
+from tdsjax.numerics.compiling import question, quick_jit
+from tdsjax.numerics.errors import UNDECIDED, TdsError, is_traced, on_host, warn_uncertified
 from tdsjax.numerics.status import Status
 from tdsjax.response.sampled import sampled_norm
 from tdsjax.response.supremum import Norm, supremum
@@ -24,6 +25,7 @@ from tdsjax.spectrum.evaluators.registry import prepared
 from tdsjax.spectrum.neutral.difference import MAX_MULTIPLE, multiples_of
 
 
+@question
 def hinf_norm(block: Transfer, *, strong: bool | None = None) -> jax.Array:
     """The greatest singular value of T(i w) over all frequencies. Works under jit, vmap and grad.
 
@@ -57,7 +59,7 @@ def hinf_norm(block: Transfer, *, strong: bool | None = None) -> jax.Array:
 
 def norm_of(block: Transfer, *, strong: bool | None = None, effort: float = 1.0) -> Norm:
     """With no warning. The search may take this share of the usual number of boxes."""
-    count = count_right_of(prepared(form_of(block.system)), 0.0)
+    count = on_host(count_right_of(prepared(form_of(block.system)), 0.0))
     if not is_traced(count) and not count.is_stable:
         return with_count(Norm.unknown(), count)
     inputs, best = inputs_of(block), None
@@ -69,6 +71,7 @@ def norm_of(block: Transfer, *, strong: bool | None = None, effort: float = 1.0)
     return with_count(sampled_norm(block) if best is None else best, count)
 
 
+@quick_jit
 def with_count(norm: Norm, count: Count) -> Norm:
     """The norm of a transfer that may not be stable."""
     is_unknown = (count.number == UNDECIDED) & ~count.on_line

@@ -120,7 +120,7 @@ def test_every_rule_is_tried_above_and_only_the_sort_is_compiled(kernels):
     tried = {name for f, *args in cases for name in names(jax.make_jaxpr(f)(*args).jaxpr)}
     by_version = {"stack", "unstack", "tile", "exp2"}  # not primitives in every JAX
     assert {*RULES, *WITHOUT_PARAMETERS} - tried <= by_version
-    assert {x[0] for both in kernels.values() for x in both.interpreter.foreign} == {"sort"}
+    assert {x for both in kernels.values() for x in both.interpreter.foreign} == {"sort"}
 
 
 def test_a_long_loop_is_given_up():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdsjax.model.diagrams.transfer import Transfer, as_transfer
-from tdsjax.numerics.compiling import is_inside_jit
+from tdsjax.numerics.compiling import is_inside_jit, question
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.response.zeros.minors import Minor, largest_minor
 from tdsjax.response.zeros.orders import multiplicities
@@ -21,6 +21,7 @@ _NONE = Found(np.zeros(0, complex), np.zeros(0, int), np.zeros(0))
 _ROUNDS = 4  # of asking for twice as many roots of the minor, while too few of them are zeros
 
 
+@question
 def zeros(
     block: Any,
     region: Region | None = None,

@@ -10,7 +10,7 @@ import numpy as np
 
 from tdsjax.model.forms import Factored, QuasiPolynomial
 from tdsjax.model.system import System, as_system, form_of
-from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.compiling import question, quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.numerics.results import Plottable
 from tdsjax.spectrum.count import is_valid
@@ -60,6 +60,7 @@ class EssentialSpectrum(Plottable):
         )
 
 
+@question
 def essential_spectrum(system: System) -> EssentialSpectrum:
     """The accumulation lines and the essential abscissas of a system with concrete values.
 
@@ -83,6 +84,7 @@ def essential_spectrum(system: System) -> EssentialSpectrum:
     return EssentialSpectrum(lines, base, float(min(abscissa, strong)), float(strong), bool(stable))
 
 
+@question
 def essential_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     """The rightmost real part at which roots accumulate. Works under jit, vmap and grad.
 
@@ -100,6 +102,7 @@ def essential_abscissa(system: System, *, strong: bool = True) -> jax.Array:
     return _strong_answers(parts)[0] if strong else _nominal_floor(parts)
 
 
+@question
 def is_strongly_stable(system: System) -> jax.Array:
     """Whether the difference part stays stable under small delay changes. Works under jit and vmap.
 
