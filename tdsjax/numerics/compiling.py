@@ -125,7 +125,7 @@ class _Kernel:
                 if self.entry and self.entry.exists():
                     raise NotWorthIt
                 traced = trace()
-                self._results, self._interpreter = traced.out_tree, Interpreter(traced.jaxpr)
+                self._results, self._interpreter = traced.out_tree, Interpreter(traced.lojax.jaxpr)
             return self._results.unflatten(jax.device_put(self._interpreter(*leaves)))
 
     def in_process(self, flat: Callable, leaves: list, options: dict, may_wait: bool) -> Any:

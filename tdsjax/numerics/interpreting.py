@@ -40,6 +40,8 @@ class Interpreter:
         self._program = _Program(closed, self)
 
     def __call__(self, *arguments: Any) -> list[Any]:
+        if len(arguments) != len(self._program.types):  # the kernel closes over traced values
+            raise NotWorthIt
         with np.errstate(all="ignore"):
             return self._program(*map(_on_host, arguments, self._program.types))
 

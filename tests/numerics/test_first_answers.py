@@ -62,9 +62,9 @@ def test_first_questions_compile_no_search_and_repeated_ones_do():
 
 @pytest.mark.slow
 def test_long_work_is_compiled_at_once_and_so_is_any_if_asked_to():
-    search = 'tds.stability_intervals(plant, "tau", (0, 1000)).crossings'
+    search = 'tds.stability_intervals(plant, "tau", (0, 5000)).crossings'
     ((values, names),) = run(f"[asked(lambda: [x.value for x in {search}])]")
-    np.testing.assert_allclose(values, np.arange(math.pi / 2, 1000, 2 * math.pi), rtol=1e-11)
+    np.testing.assert_allclose(values, np.arange(math.pi / 2, 5000, 2 * math.pi), rtol=1e-11)
     assert any("_examine_all" in name for name in names)
     ((_, names),) = run("[asked(lambda: tds.is_stable(plant))]", TDSJAX_ALWAYS_COMPILE="1")
     assert any("count_right_of" in name for name in names)

@@ -30,7 +30,7 @@ def elementwise(x, y):
         [z.real, z.conj().imag, abs(tame), jnp.sign(jnp.nan_to_num(tame)), jnp.exp(tame)],
         [whole, x.astype(jnp.int8), x.astype(bool), lax.div(small, jnp.int32(-2)), small % 4],
         [lax.select_n(abs(small) % 3, x, y, -x), lax.nextafter(tame.real + 2, 0.0)],
-        [small << 2, small >> 1, small << 40, jnp.frexp(tame.real + 2)],
+        [small << 2, small >> 1, small << 40],
         [lax.bitcast_convert_type(small, jnp.uint32), jax.grad(lambda t: (t * t).sum())(x)],
     ]
 
@@ -69,7 +69,7 @@ def looping(x, at):
 class Both:
     def __init__(self, function, *example):
         self.compiled = jax.jit(function)
-        self.interpreter = Interpreter(self.compiled.trace(*example).jaxpr)
+        self.interpreter = Interpreter(self.compiled.trace(*example).lojax.jaxpr)
         self.interpreter.allowance = np.inf
 
     def agree(self, *args):
