@@ -12,7 +12,7 @@ from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import HORIZON, first_event, first_loss, reported
 from tdsjax.model.layouts import Expand
 from tdsjax.model.roles import delay_multiples, keeps_stability, may_bring_roots
-from tdsjax.model.system import System, as_system, switched_off, varied_names
+from tdsjax.model.system import System, as_system, is_periodic, switched_off, varied_names
 from tdsjax.numerics.errors import is_traced, on_host
 from tdsjax.numerics.first_gradient import differentiable_question
 from tdsjax.spectrum.evaluators.sampled.cells import visible_start
@@ -25,7 +25,7 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     The parameter may be a delay, a gain or anything else. The result is ``start`` if the system is
     not (strongly) stable there, ``inf`` if stability is shown never to be lost, and NaN if neither
     a loss nor its absence could be shown. A parameter that shortens a delay is followed only until
-    that delay is zero. Works under jit, vmap and grad.
+    that delay is zero. Works under jit, vmap and grad, except for a periodic system.
 
     Where f is a polynomial of degree up to 4 in z = exp(-s tau), a bounded march finds every
     frequency at which it has a zero with |z| = 1. Other systems take the Rouché steps of Turkulov,
@@ -42,6 +42,10 @@ def delay_margin(system: System, name: str, start: Any = 0.0) -> jax.Array:
     system = as_system(system)
     (name,) = varied_names(system, [name])
     start = real_number(start, "start")
+    if is_periodic(system):
+        from tdsjax.margins.periodic import margin_of  # loads parts of SciPy
+
+        return jnp.asarray(margin_of(system, name, start))
     system = switched_off(system.at(**{name: start}), [name])
     origin = visible_start(system, name, start)
     if may_bring_roots(system, name):

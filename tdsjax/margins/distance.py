@@ -12,7 +12,7 @@ from tdsjax.margins.events import Ray
 from tdsjax.margins.family import family_of
 from tdsjax.margins.ray import first_event, reported
 from tdsjax.margins.steps import Walked
-from tdsjax.model.system import System, as_system, switched_off, varied_names
+from tdsjax.model.system import System, as_system, is_periodic, switched_off, varied_names
 from tdsjax.model.system import system as make_system
 from tdsjax.numerics.compiling import question
 from tdsjax.numerics.errors import INFINITE, TdsError, is_traced
@@ -45,6 +45,10 @@ def stability_distance(
     [0.650645, 2.742469]
     """
     system, end = as_system(system), upper_limit(limit)
+    if is_periodic(system):
+        from tdsjax.margins.periodic import distances_of  # loads parts of SciPy
+
+        return jnp.asarray(distances_of(system, direction, end))
     if callable(direction):
         system, direction = _along_curve(system, direction), {"t": 1.0}
     rates, names = stacked(direction, "direction"), varied_names(system, direction)

@@ -14,11 +14,13 @@ from tdsjax.margins.cover import cover
 from tdsjax.margins.crossings import Cluster, isolate, overlapping
 from tdsjax.margins.family import Family, family_of
 from tdsjax.model.forms import Form
+from tdsjax.model.periodic.form import periodic_form
 from tdsjax.model.system import (
     System,
     as_system,
     expansion_over,
     form_of,
+    is_periodic,
     switched_off,
     varied_names,
 )
@@ -87,7 +89,8 @@ def stability_intervals(
     Bounds exclude roots on the axis from ever smaller boxes of (parameter, frequency), so no window
     is missed, however thin or high in frequency, unless it is within rounding. A count of the
     unstable roots between each two crossings checks the result. Neutral systems must be strongly
-    stable to count as stable.
+    stable to count as stable. For a periodic system the multipliers are followed in steps that
+    shrink near the circle and near each other, and the result is not certified.
 
     >>> found = stability_intervals(system("s^2 + 0.1 s + 1 + 0.4 exp(-s tau)"), "tau", (0, 25))
     >>> [(round(low, 4), round(high, 4)) for low, high in found.stable]
@@ -96,6 +99,8 @@ def stability_intervals(
     system = as_system(system)
     (name,) = varied_names(system, [name])
     low, high = finite_range(bounds, name)
+    if is_periodic(system):
+        return _of_periodic(system, name, low, high)
     for value in (low, high, low + _PROBES[1] * (high - low)):
         system = switched_off(system.at(**{name: value}), [name])
         require_concrete(system, "stability_intervals")
@@ -164,6 +169,32 @@ def stability_intervals(
         warn_uncertified(f"The stable ranges are not certified: {doubts[0].rstrip('. ')}.")
     counts = counts or [(low, high, UNDECIDED)]
     return StabilityIntervals(name, (low, high), stable, sorted(crossings), counts, not doubts)
+
+
+def _of_periodic(system: System, name: str, low: float, high: float) -> StabilityIntervals:
+    from tdsjax.margins.multiplier_walk import FINEST, Walk  # loads parts of SciPy
+
+    require_concrete(system, "stability_intervals")
+    for value in (low, high, low + _PROBES[1] * (high - low)):
+        periodic_form(system.at(**{name: value}))  # refuses bad values
+    walk, changes, edges = Walk(lambda value: system.at(**{name: value})), [], [low]
+    with progress_bar(0, "stability_intervals, crossings") as advance:
+        for change in walk.changes(low, high):
+            changes.append(change)
+            advance(1)
+            if min(change.value - edges[-1], high - change.value) > FINEST * (high - low) / 2:
+                edges.append(change.value)
+    counts, stable = [], []
+    for after, before in pairwise([*edges, high]):
+        count, is_stable = walk.verdict(after + _PROBES[1] * (before - after))
+        if walk.is_spent and before == high:
+            count, is_stable = UNDECIDED, False
+        counts.append((after, before, count))
+        stable += [(after, before)] * is_stable
+    if any(count == UNDECIDED for *_, count in counts):
+        warn_uncertified(f"Some ranges of {name} are UNDECIDED. {walk.doubt}")
+    crossings = [Crossing(*x) for x in dict.fromkeys(changes) if not np.isnan(x.frequency)]
+    return StabilityIntervals(name, (low, high), stable, crossings, counts, False)
 
 
 class _Event(NamedTuple):

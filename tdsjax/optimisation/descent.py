@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from tdsjax.model.system import is_periodic
 from tdsjax.numerics.compiling import quick_jit, quick_options
 from tdsjax.optimisation.bfgs import MOST_FAILURES, BfgsState, weak_wolfe_bfgs
 from tdsjax.optimisation.following import Follower
@@ -119,6 +120,7 @@ def descend(
     optimizer = _BFGS if optimizer is None else optimizer
     state = _begin(optimizer, points)
     lowest, problem = Record.at(points), jax.device_put(problem)
+    is_dear = follower is not None or is_periodic(problem.system)
     step = _bfgs_step() if optimizer is _BFGS else partial(_any_step, optimizer, objective, problem)
     for _ in range(steps):
         score, gradients = scores(objective, problem, points, follower)
@@ -127,7 +129,7 @@ def descend(
         record.note(points, np.asarray(score.value))
         lowest.note(points, merits)
         advance(1)
-        if is_enough(record) or (follower and optimizer is _BFGS and lowest.has_stalled()):
+        if is_enough(record) or (is_dear and optimizer is _BFGS and lowest.has_stalled()):
             break
         if isinstance(state, BfgsState) and np.all(np.asarray(state.failures) >= MOST_FAILURES):
             break

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from tdsjax.model.forms import Form
-from tdsjax.model.system import form_of
+from tdsjax.model.system import form_of, is_periodic
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.optimisation.objective import Problem, Score
 from tdsjax.spectrum.abscissa import rightmost
@@ -44,6 +44,8 @@ class _Vectors(NamedTuple):
 
 def is_worth_following(problem: Problem) -> bool:
     """Whether it is the abscissa of one large retarded system, which is always that of a root."""
+    if is_periodic(problem.system):
+        return False
     form = form_of(problem.system)
     kind = kind_of(form)
     is_plain = problem.margin is None and not problem.plants and not form.neutral

@@ -10,7 +10,7 @@ import numpy as np
 from tdsjax.margins.checks import count_at_axis
 from tdsjax.margins.delay_margin import delay_margin
 from tdsjax.model.diagrams.transfer import Transfer
-from tdsjax.model.system import System, as_system
+from tdsjax.model.system import System, as_system, is_periodic
 from tdsjax.numerics.batching import meanwhile
 from tdsjax.numerics.compiling import only_compiled
 from tdsjax.numerics.errors import UncertifiedWarning, warn_uncertified
@@ -105,7 +105,7 @@ def optimize(
         params={name: best.system.params[name] for name, _ in space.shapes},
         value=best.loss if margin is None else -best.loss,
         system=system.at(**best.system.params) if isinstance(system, Transfer) else best.system,
-        certified=not best.doubts,
+        certified=not best.doubts and not is_periodic(best.system),
         feasible=best.feasible,
         converged=converged,
         margin=problem.margin,
@@ -130,6 +130,8 @@ class _Verdict(NamedTuple):
 
 def _prepare(problem: Problem) -> object:
     """Compiles the longest kernel of `_judge`."""
+    if is_periodic(problem.system):
+        return None
     if problem.margin is None or problem.decay is not None:
         return rightmost(checked_form(problem.system, 0.0))
     return count_at_axis(problem.system)

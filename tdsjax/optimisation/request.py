@@ -11,7 +11,8 @@ import numpy as np
 from tdsjax.margins.checks import real_array, real_number
 from tdsjax.model.diagrams.transfer import Transfer, as_transfer, inputs_of
 from tdsjax.model.parameters import check_known, is_integer
-from tdsjax.model.system import System, form_of, known_names, varied_names
+from tdsjax.model.periodic.form import periodic_form
+from tdsjax.model.system import System, form_of, is_periodic, known_names, varied_names
 from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.optimisation.objective import Problem
 from tdsjax.optimisation.space import Space, space_of
@@ -50,9 +51,14 @@ def problem_of(
         if margin in dict(space.shapes):
             raise TdsError(f"{margin} is both tuned and the margin. Take it out of over.")
         system = system.at(**{margin: float(system.params.get(margin, margin_from))})
+    decay = float(decay) if decay else None
+    if is_periodic(system):
+        for plant in each_plant(system, plants):
+            periodic_form(plant)  # refuses bad values
+        return Problem(system, space, plants, decay, margin_from, margin, False)
     for plant in each_plant(system, plants):
         form = form_of(plant)  # refuses bad values before anything is compiled
-    kind, decay = kind_of(form), float(decay) if decay else None
+    kind = kind_of(form)
     is_small = kind.certifies and kind.lane_cost(form) == 1 and not form.neutral and not plants
     return Problem(system, space, plants, decay, margin_from, margin, is_small)
 

@@ -12,12 +12,13 @@ from tdsjax.approximations.chain_line import DEFAULT_ORDER, chain_order
 from tdsjax.model.constructors import items_of
 from tdsjax.model.layouts import Expand
 from tdsjax.model.parameters import signature_of
-from tdsjax.model.system import System, as_system, form_of
+from tdsjax.model.system import System, as_system, form_of, is_periodic
 from tdsjax.numerics.errors import TdsError, is_traced, require_float64
 from tdsjax.numerics.results import Plottable
 from tdsjax.simulation.chain import solve_by_chain
 from tdsjax.simulation.linear import linear_problem
 from tdsjax.simulation.nonlinear import nonlinear_problem
+from tdsjax.simulation.periodic import periodic_problem
 from tdsjax.simulation.solving import Options, solve
 from tdsjax.simulation.terms import linear_terms
 
@@ -74,9 +75,10 @@ def simulate(
     gives up, warns.
 
     Args:
-        equation: A linear system D(s), which stands for D(d/dt) x = forcing(t). Or, if ``delays``
-            is given, a right-hand side as for ``linearize``: it takes x(t - delay) for each delay,
-            then its parameters, and returns x'(t). A parameter named ``t`` receives the time.
+        equation: A linear system D(s), which stands for D(d/dt) x = forcing(t), or a periodic one.
+            Or, if ``delays`` is given, a right-hand side as for ``linearize``: it takes
+            x(t - delay) for each delay, then its parameters, and returns x'(t). A parameter named
+            ``t`` receives the time.
         history: x up to the first time: a constant or a JAX function of t. It is differentiated
             as often as the equation needs; for a linear system it may give (x, x', ...) itself.
         times: Increasing times, the first being the start; or the end time, to start from 0.
@@ -126,6 +128,8 @@ def simulate(
         )
     elif neutral_delays is not None:
         raise TdsError("neutral_delays is for a right-hand side. Give `delays` too, or neither.")
+    elif is_periodic(system) and not is_chain:
+        problem, shape = periodic_problem(system.at(**claimed), history, forcing, times)
     else:
         system = system.at(**claimed)
         if is_chain:
@@ -140,7 +144,8 @@ def simulate(
         order = chain_order(DEFAULT_ORDER if order is None else order)
         found = solve_by_chain(problem, times, links, order, stiff)
     else:
-        found = solve(replace(problem, jumps=_checked_jumps(jumps)), times, options)
+        jumps = jnp.append(problem.jumps, _checked_jumps(jumps))
+        found = solve(replace(problem, jumps=jumps), times, options)
     return Response(jnp.asarray(times), *(part.reshape(len(times), *shape) for part in found))
 
 

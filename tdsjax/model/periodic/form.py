@@ -166,7 +166,8 @@ def entry_weights(sizes: jax.Array) -> jax.Array:
     return ratios / jnp.where(largest > 0, largest, 1.0)
 
 
-_inspected = quick_jit(inspect, optimise=False)
+inspected = quick_jit(inspect, optimise=False)
+"""The same, compiled."""
 
 
 def periodic_form(system: System, *, check: bool = True) -> PeriodicForm:
@@ -175,5 +176,5 @@ def periodic_form(system: System, *, check: bool = True) -> PeriodicForm:
     assert isinstance(structure, PeriodicStructure)
     form = PeriodicForm(tuple(inputs), structure.function, structure.multiples)
     if check and not is_traced(form) and not is_inside_jit():
-        _inspected(form).check()
+        inspected(form).check()
     return form

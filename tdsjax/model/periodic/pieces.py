@@ -37,8 +37,8 @@ _HALVINGS = 50  # which reach the rounding of a phase
 _ENTRIES = 2**19  # of a table, unless that leaves fewer than `_FEWEST_PIECES`
 _FEWEST_PIECES, _MOST_PIECES = 48, 512
 
-Probe = Callable[[jax.Array], jax.Array]
-"""From phases to some real mixtures of all entries, of size 1: shape (phases, mixtures)."""
+Sampler = Callable[[Any], jax.Array]
+"""A function of a vector of phases."""
 
 
 class Pieces(NamedTuple):
@@ -62,14 +62,14 @@ class _Bisection(NamedTuple):
     is_done: jax.Array
 
 
-def pieces_of(form: PeriodicForm, change: Callable[[Any], jax.Array] | None = None) -> Pieces:
-    """``change`` gives other matrices at some phases, which the pieces must follow too."""
+def pieces_of(form: PeriodicForm, followed: Sampler | None = None) -> Pieces:
+    """``followed`` gives the matrices and others, if the pieces must suit those too."""
     inspection, breaks = inspect(form), form.breaks
     entries = len(NODES) * len(form.multiples) * form.states**2
     capacity = min(max(_ENTRIES // entries, _FEWEST_PIECES), _MOST_PIECES) + len(breaks)
-    probe = _probe_of(form.at_phases, *filter(None, [change]))
+    probe = _mixture_of(followed or form.at_phases)
     units, survey = balancing(sizes_of(form.at_phases)), probe(jnp.asarray(_SURVEY))
-    size = jnp.maximum(jnp.abs(survey).max(axis=0), 1.0)
+    size = jnp.maximum(jnp.abs(survey).max(), 1.0)
 
     def add_piece(state: tuple) -> tuple:
         count, edges, degrees, values = state
@@ -101,19 +101,18 @@ def delays_of(form: PeriodicForm) -> jax.Array:
     return jnp.where(np.isnan(known), form.delays / form.period, known)
 
 
-def _probe_of(*functions: Callable[[Any], jax.Array]) -> Probe:
-    """One mixture for each function of phases. Its weights are generic, so that no jump cancels."""
-    weights = [entry_weights(sizes_of(function)) for function in functions]
+def _mixture_of(at_phases: Sampler) -> Sampler:
+    """One real sum of all entries, of size 1. Its weights are generic, so that no jump cancels."""
+    weights = entry_weights(sizes_of(at_phases))
 
-    def mixture(matrices: jax.Array, weights: jax.Array) -> jax.Array:
+    def mixture(phases: Any) -> jax.Array:
+        matrices = at_phases(phases)
         generic = np.random.default_rng(0).uniform(0.5, 1, (2, *matrices.shape[1:]))
         if jnp.iscomplexobj(matrices):
             matrices = matrices.real + generic[1] * matrices.imag
         return (matrices * (generic[0] * weights)).sum(axis=(1, 2, 3))
 
-    return lambda phases: jnp.stack(
-        [mixture(f(phases), x) for f, x in zip(functions, weights, strict=True)], axis=1
-    )
+    return mixture
 
 
 def _nodes_on(start: Any, stop: Any) -> jax.Array:
@@ -121,18 +120,23 @@ def _nodes_on(start: Any, stop: Any) -> jax.Array:
     return (start + stop) / 2 + NODES * ((stop - start) / 2 - BREAK_ROUNDING)
 
 
-def _longest(probe: Probe, survey: jax.Array, start: Any, limit: Any) -> tuple[Any, Any]:
+def _longest(probe: Sampler, survey: jax.Array, start: Any, limit: Any) -> tuple[Any, Any]:
     """The furthest end of a piece, up to ``limit``, and the degree that it needs."""
 
     def halve(last: _Bisection) -> _Bisection:
         width = last.trial - start
         series = TO_SERIES @ probe(_nodes_on(start, last.trial))
-        places = (2 * _SURVEY - start - last.trial) / (width - 2 * BREAK_ROUNDING)
-        missed = jnp.abs(_series_at(series, places[:, None]) - survey).max(axis=1)
-        terms = jnp.abs(series).max(axis=1) * width
-        # The survey looks for what the nodes missed, and must not trip on their rounding.
-        missed = jnp.where(jnp.abs(places) < 1, missed, 0.0).max() * width / 100
-        misfit = jnp.maximum(terms[-4:].max(), missed)
+        terms = jnp.abs(series) * width
+
+        def with_survey(tail: jax.Array) -> jax.Array:
+            """It looks for what the nodes missed, and must not trip on their rounding."""
+            places = (2 * _SURVEY - start - last.trial) / (width - 2 * BREAK_ROUNDING)
+            missed = jnp.where(jnp.abs(places) < 1, _series_at(series, places) - survey, 0.0)
+            return jnp.maximum(tail, jnp.abs(missed).max() * width / 100)
+
+        tail = terms[-4:].max()
+        is_surveyed = (tail <= _TOLERANCE) & (width * len(_SURVEY) > 1)
+        misfit = lax.cond(is_surveyed, with_survey, lambda tail: tail, tail)
         fits = (misfit <= _TOLERANCE) | (width <= _SHORTEST)
         good, bad = jnp.where(fits, last.trial, last.good), jnp.where(fits, last.bad, last.trial)
         degree = jnp.where(terms > _TOLERANCE, np.arange(len(NODES)), 0).max()

@@ -5,7 +5,7 @@ unknown is exp(-shift t) x, which keeps the multipliers that matter near the uni
 Liessi and Vermiglio (2022) describe piecewise collocation for the multipliers of delay equations.
 """
 
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -152,8 +152,12 @@ class Monodromy:
 
     def step_back(self, measure: np.ndarray) -> np.ndarray:
         """The transpose of `step`."""
-        back = self._spread(measure)[: self.size] + self._past.T @ self.influence(measure)
+        back = self._spread(measure)[: self.size] + self._past_transposed @ self.influence(measure)
         return (back.T * self._scales).T
+
+    @cached_property
+    def _past_transposed(self) -> csc_matrix:
+        return self._past.T
 
     def _spread(self, measure: np.ndarray) -> np.ndarray:
         spread = np.zeros((self.size + self.unknowns, *measure.shape[1:]), measure.dtype)

@@ -31,7 +31,7 @@ Moved = Callable[[jax.Array], PeriodicForm]
 """From changes of the real numbers that are differentiated, to the form."""
 
 
-def on_host(answer: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+def _called_back(answer: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """``answer`` of NumPy arrays, from within a traced program. Its result is shaped ``like``."""
 
     def call(*arguments: Any) -> Any:
@@ -48,7 +48,7 @@ def traced_answer(answer: Callable[..., Any], dtype: type, form: PeriodicForm, *
 
     @sequential_vmap
     def solve(form: PeriodicForm, *rest: Any) -> Any:
-        return on_host(answer, np.zeros((), dtype), pieces_of(form), *rest)
+        return _called_back(answer, np.zeros((), dtype), pieces_of(form), *rest)
 
     return solve(*lax.stop_gradient((form, *rest)))
 
@@ -127,13 +127,13 @@ def _differentiated(moved: Moved, sizes: jax.Array) -> tuple[jax.Array, jax.Arra
     zero = jnp.zeros_like(sizes)
     form, generic = moved(zero), sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
 
-    def change(phases: Any) -> jax.Array:
+    def with_rates(phases: Any) -> jax.Array:
         """A term whose gain is zero shows only in the derivative."""
-        rates = jax.jvp(lambda x: moved(x).at_phases(phases), (zero,), (generic,))[1]
-        return jnp.where(jnp.isfinite(rates), rates, 0.0)
+        matrices, rates = jax.jvp(lambda x: moved(x).at_phases(phases), (zero,), (generic,))
+        return jnp.concatenate([matrices, jnp.where(jnp.isfinite(rates), rates, 0.0)], axis=1)
 
-    pieces = pieces_of(form, change)
-    growth, by = on_host(_with_sensitivity, (0.0, _blank(pieces, jnp)), pieces)
+    pieces = pieces_of(form, with_rates)
+    growth, by = _called_back(_with_sensitivity, (0.0, _blank(pieces, jnp)), pieces)
     abscissa, ends = growth / form.period, pieces.edges[1:]
     is_at_break = abs((ends[:, None] - form.breaks + 0.5) % 1 - 0.5) < _BESIDE
     owners = is_at_break & (jnp.cumsum(is_at_break, axis=1) == 1)
