@@ -185,7 +185,7 @@ def _crossers(here: _Sample, there: _Sample) -> list[tuple[int, int]] | None:
             return None
         misses = abs(there.values - here.values[i] - moves[i])
         copies = np.flatnonzero(~is_other)
-        j = np.argsort(misses)[min(np.searchsorted(copies, i), len(misses) - 1)]
+        j = np.argsort(misses)[min(int(np.searchsorted(copies, i)), len(misses) - 1)]
         if not misses[j] <= abs(moves[i]) / 2 + 10 * (noise[i] + there.errors[j]):
             return None
         # The modulus strays four times as far from its tangent as from its chord.

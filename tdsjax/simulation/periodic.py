@@ -53,7 +53,9 @@ def periodic_problem(
         return jnp.append(load(t)[0], jnp.where(t > horizon, form.matrices(t) @ weights, 0))
 
     horizon = (cycles[0, 0] + periods) * found.period if len(found.breaks) else -np.inf
-    jumps = (cycles + found.breaks) * found.period
+    # What jumps once in a period mostly jumps back at its start, and that goes without saying.
+    phases = jnp.append(found.breaks, 0.0) if len(found.breaks) else found.breaks
+    jumps = (cycles + phases) * found.period
     problem = problem_of(
         equations,
         (form, load),
