@@ -15,6 +15,7 @@ from tdsjax.numerics.results import providers as _providers
 _jax.config.update("jax_enable_x64", True)
 _avoid_deadlocks()
 _keep_old_names()
+_providers.append(lambda: _importlib.import_module("tdsjax.front.plots.chart"))
 _providers.append(lambda: _importlib.import_module("tdsjax.front.registered"))
 
 __version__ = "0.1.0"

@@ -9,7 +9,7 @@ from functools import singledispatch
 from typing import Any
 
 providers: list[Callable[[], object]] = []
-"""Calls that register the implementations. They wait for the first use, to keep imports quick."""
+"""Calls that register the implementations. Each waits until it is needed, to keep imports quick."""
 
 
 class Service:
@@ -21,7 +21,8 @@ class Service:
 
     def __call__(self, result: Any, /, *arguments: Any, **options: Any) -> Any:
         for provide in providers:
-            provide()
+            if type(result) not in self._implementations.registry:
+                provide()
         return self._implementations(result, *arguments, **options)
 
 

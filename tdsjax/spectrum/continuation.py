@@ -1,6 +1,5 @@
 """Continuation of characteristic roots (Samukham, Uchida and Vyasarayani, 2020)."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,10 +10,11 @@ from tdsjax.model.forms import Form
 from tdsjax.spectrum.evaluators.registry import evaluator_of
 
 _TOLERANCE = 1e-4
+_MOST_STEPS = 48
 
 
-@partial(jax.jit, static_argnames="max_steps")
-def continue_roots(start: Form, stop: Form, roots: jax.Array, max_steps: int = 48) -> jax.Array:
+@jax.jit
+def continue_roots(start: Form, stop: Form, roots: jax.Array) -> jax.Array:
     """Carry roots of one form to another by integrating ds/dp = -f_p / f_s.
 
     The path is the straight line between the two forms' arrays. The results are guesses for
@@ -47,7 +47,7 @@ def continue_roots(start: Form, stop: Form, roots: jax.Array, max_steps: int = 4
             y0=jnp.stack([origin.real, origin.imag]) / unit,
             stepsize_controller=diffrax.PIDController(rtol=_TOLERANCE, atol=_TOLERANCE),
             adjoint=diffrax.ForwardMode(),
-            max_steps=max_steps,
+            max_steps=_MOST_STEPS,
             throw=False,
         )
         has_arrived = is_given & (solution.result == diffrax.RESULTS.successful)

@@ -12,9 +12,9 @@ import tdsjax as tds
 from tdsjax import examples
 from tdsjax.charts import norms, pointwise
 from tdsjax.charts.tiles import compiled
-from tdsjax.charts.tiles.seeds import carried
 from tdsjax.model.system import form_of
 from tdsjax.numerics import batching
+from tdsjax.spectrum.continuation import continue_roots
 
 # cuSOLVER's and cuBLAS's routines that work in device memory. Its general `eig` does not.
 ON_DEVICE = re.compile(r"cu(solver|blas)?_(getrf|syevd|gesvdj?|gesvdp|lu_pivots_to_perm)|mhlo.topk")
@@ -95,7 +95,8 @@ def test_single_nodes(kind):
 
 @pytest.mark.slow
 def test_continuation():
-    assert not host_calls(lambda: carried((*[forms("scalar")] * 2, np.ones((8, 4), complex))))
+    ends, roots = [forms("scalar")] * 2, np.ones((8, 4), complex)
+    assert not host_calls(lambda: jax.vmap(continue_roots)(*ends, roots))
 
 
 @pytest.mark.parametrize(

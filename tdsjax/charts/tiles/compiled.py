@@ -123,7 +123,8 @@ class Compiled:
         return run_batches(_floors, values, self._on_device, batch=widened(2**14, 8 * self._size))
 
     def steps(self, lanes: tuple, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self._run(_steps, lanes, len(lanes[1]), STEPS, np.bool_(predicts), axis=0)
+        kernel = _steps if self.states == 1 else _matrix_steps
+        return self._run(kernel, lanes, len(lanes[1]), STEPS, np.bool_(predicts), axis=0)
 
     def batch(self, work: Work) -> int:
         part = 1 << int(math.log2(max(work.part / max(self.states / 2, 1) ** work.power, 2)))
@@ -228,8 +229,7 @@ def _floors(values: jax.Array, numbers: Numbers) -> Floor:
     return _over_tiles(numbers, lambda x, _: x.own_floor(), values, values)
 
 
-@partial(quick_jit, is_hot=True, static_argnums=0)
-def _steps(parts: int, lanes: tuple, numbers: Numbers, predicts: jax.Array) -> Any:
+def _at_nodes(parts: int, lanes: tuple, numbers: Numbers, predicts: jax.Array) -> Any:
     """The roots at each leaf's nodes (NaN outside its disc), and whether all of them are final."""
 
     def steps(part: tuple) -> tuple[jax.Array, jax.Array]:
@@ -241,3 +241,7 @@ def _steps(parts: int, lanes: tuple, numbers: Numbers, predicts: jax.Array) -> A
         return jnp.where(is_inside, roots, jnp.nan), is_final.all(axis=1)
 
     return in_parts(steps, lanes[0], lanes[1], parts, axis=0)
+
+
+_steps = quick_jit(_at_nodes, is_hot=True, static_argnums=0)
+_matrix_steps = quick_jit(_at_nodes, static_argnums=0)  # its time goes to a library's products

@@ -1,6 +1,5 @@
-"""First guesses at the roots of the largest tiles: Galerkin's, carried on by continuation."""
+"""First guesses at the roots of the largest tiles: Galerkin's."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,19 +8,16 @@ import numpy as np
 from tdsjax.approximations.galerkin import DEFAULT_MODES, galerkin_roots
 from tdsjax.charts.pointwise import rightmost_kernel
 from tdsjax.charts.tiles.compiled import Compiled
-from tdsjax.charts.tiles.following import discs_from, remoteness
+from tdsjax.charts.tiles.following import remoteness
 from tdsjax.charts.tiles.pyramid import Pyramid, Tiles, select
 from tdsjax.numerics.batching import run_batches
 from tdsjax.spectrum.abscissa import MAX_ROUNDS
-from tdsjax.spectrum.continuation import continue_roots
 
 _SEEDS = 12
 _SEED_SIZE = 120  # of an eigenvalue problem, unless the states alone are more
-_CARRIED = 4
 _HIGHEST_TOP = 6
 _FEWEST_TILES = 100
 _BATCH = 128
-_MAX_CARRYING_STEPS = 12
 
 
 def seed(pyramid: Pyramid, counting: bool) -> tuple[Tiles, np.ndarray]:
@@ -38,18 +34,7 @@ def seed(pyramid: Pyramid, counting: bool) -> tuple[Tiles, np.ndarray]:
 
     tiles, parents = anchors.descendants(top)
     tiles, parents = select((tiles, parents), np.argsort(tiles.flat()))
-    guesses = roots[:, parents]
-    # A small chart is done sooner than the integrator compiles, and reseeds where it must.
-    if top == _HIGHEST_TOP and pyramid.compiled.states == 1 and _move_far(anchors, roots[0]):
-        lanes = select(anchors, parents).centres(), tiles.centres(), guesses[:_CARRIED].T
-        guesses = np.concatenate([run_batches(carried, lanes, batch=_BATCH, axis=0).T, guesses])
-    return tiles, guesses
-
-
-@jax.jit
-def carried(lanes: tuple) -> jax.Array:
-    """Each lane's roots of one form, continued to another."""
-    return jax.vmap(partial(continue_roots, max_steps=_MAX_CARRYING_STEPS))(*lanes)
+    return tiles, roots[:, parents]
 
 
 def sensitivities(compiled: Compiled) -> list[float]:
@@ -78,8 +63,3 @@ def _leading_roots(compiled: Compiled, forms: Any) -> np.ndarray:
         return found.root[None]
     roots = galerkin_roots(sums, int(np.clip(_SEED_SIZE // compiled.states, 3, DEFAULT_MODES))).T
     return np.where(roots.imag >= 0, roots, np.nan) if compiled.is_real else roots
-
-
-def _move_far(tiles: Tiles, roots: np.ndarray) -> bool:
-    """Whether the roots mostly move beyond the reach of Newton's method, a radian of phase."""
-    return bool(np.mean(discs_from(tiles, roots).inner * tiles.longest_delays() > 1) > 0.5)
