@@ -49,6 +49,12 @@ from .response.norm import hinf_norm as hinf_norm
 from .response.zeros.search import zeros as zeros
 from .simulation.simulate import Response as Response
 from .simulation.simulate import simulate as simulate
+from .simulation.transfers.responses import ImpulseResponse as ImpulseResponse
+from .simulation.transfers.responses import StepResponse as StepResponse
+from .simulation.transfers.responses import impulse_response as impulse_response
+from .simulation.transfers.responses import step_response as step_response
+from .simulation.transfers.step_info import StepInfo as StepInfo
+from .simulation.transfers.step_info import step_info as step_info
 from .spectrum.floquet.result import Multipliers as Multipliers
 from .spectrum.floquet.result import multipliers as multipliers
 from .spectrum.neutral.spectrum import EssentialSpectrum as EssentialSpectrum

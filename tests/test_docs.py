@@ -62,6 +62,7 @@ SLOW_PAGES = {
     "models.md",
     "distributed-and-fractional.md",
     "hinf-norm.md",
+    "step-responses.md",
 }
 
 
@@ -126,7 +127,7 @@ def test_the_reference_has_the_real_signatures_and_members():
         if inspect.isfunction(public):
             actual = inspect.signature(public).parameters.values()
             bare = [str(each.replace(annotation=each.empty)).replace("'", '"') for each in actual]
-            assert [word for word in arguments[1:-1].split(", ") if word != "*"] == bare
+            assert arguments[1:-1].replace("*, ", "") == ", ".join(bare)
         elif inspect.isclass(public):
             members = {*dir(public), *inspect.get_annotations(public)}
             assert set(re.findall(r"`\.(\w+)", meaning)) <= members, name

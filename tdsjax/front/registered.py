@@ -12,4 +12,5 @@ import tdsjax.front.plots.multipliers
 import tdsjax.front.plots.optimum
 import tdsjax.front.plots.response
 import tdsjax.front.plots.roots
+import tdsjax.front.plots.steps
 import tdsjax.front.saving

@@ -10,6 +10,7 @@ import numpy as np
 from tdsjax.approximations.chain import retarded_form
 from tdsjax.approximations.chain_line import DEFAULT_ORDER, chain_order
 from tdsjax.model.constructors import items_of
+from tdsjax.model.diagrams.transfer import Transfer
 from tdsjax.model.layouts import Expand
 from tdsjax.model.parameters import signature_of
 from tdsjax.model.system import System, as_system, form_of, is_periodic
@@ -21,8 +22,9 @@ from tdsjax.simulation.nonlinear import nonlinear_problem
 from tdsjax.simulation.periodic import periodic_problem
 from tdsjax.simulation.solving import Options, solve
 from tdsjax.simulation.terms import linear_terms
+from tdsjax.simulation.transfers.driving import forced
 
-_DEFAULT_TIMES = 1001
+DEFAULT_TIMES = 1001
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +81,8 @@ def simulate(
             Or, if ``delays`` is given, a right-hand side as for ``linearize``: it takes
             x(t - delay) for each delay, then its parameters, and returns x'(t). A parameter named
             ``t`` receives the time.
+            A transfer with a ``forcing`` gives its outputs for that input, and ``history`` is the
+            constant input at which it has rested. Without one it stands for its ``.system``.
         history: x up to the first time: a constant or a JAX function of t. It is differentiated
             as often as the equation needs; for a linear system it may give (x, x', ...) itself.
         times: Increasing times, the first being the start; or the end time, to start from 0.
@@ -102,7 +106,7 @@ def simulate(
     -0.16666667
     """
     require_float64()
-    times, is_chain = _checked_times(times), links is not None or order is not None
+    times, is_chain = checked_times(times), links is not None or order is not None
     keywords = {"neutral_delays": neutral_delays, "jumps": jumps, "rtol": rtol, "atol": atol}
     keywords |= {"max_steps": max_steps, "kept_steps": kept_steps}
     given = {name: value for name, value in keywords.items() if value is not None}
@@ -122,6 +126,12 @@ def simulate(
     neutral_delays, jumps = given.pop("neutral_delays", None), given.pop("jumps", ())
     options = Options(stiff=stiff, **given)
 
+    if isinstance(equation, Transfer) and forcing is not None and neutral_delays is None:
+        if is_chain:
+            raise TdsError("The chain has no outputs. Leave out links and order, or give T.system.")
+        block = equation.at(**params | claimed)
+        outputs = forced(block, history, forcing, times, _checked_jumps(jumps), options)
+        return Response(jnp.asarray(times), *outputs)
     if delays is not None:
         problem, shape = nonlinear_problem(
             equation, delays, neutral_delays, history, params | claimed, times[0]
@@ -165,12 +175,12 @@ def _checked_jumps(jumps: Any) -> Any:
     return array.astype(float).ravel()
 
 
-def _checked_times(times: Any) -> Any:
+def checked_times(times: Any) -> Any:
     advice = "Give increasing, finite times from the start, or just a positive end time."
     array = jnp.asarray(times) if is_traced(times) else np.asarray(times)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or (array.ndim and array.size < 2):
         raise TdsError(f"times is neither a number nor a list of two or more. {advice}")
-    array = array.astype(float) if array.ndim else array * np.linspace(0, 1, _DEFAULT_TIMES)
+    array = array.astype(float) if array.ndim else array * np.linspace(0, 1, DEFAULT_TIMES)
     if not is_traced(array) and not (np.isfinite(array).all() and (np.diff(array) > 0).all()):
         raise TdsError(f"The times do not increase. {advice}")
     return array

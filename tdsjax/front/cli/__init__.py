@@ -30,6 +30,7 @@ _IN_SHELL_TERMS = {
     r"as in system\.at\((\w+=[^)]*)\)": r"as in --set \1",
     r"\b(method|quantity)='(\w+)'": r"--\1 \2",
     r"\bwith channel=": "with --channel ",
+    r"\bSettlingTimeThreshold is": "--band is",
     r"\bup_to is": "--up-to is",
     r"\buse region=": "use --region",
     r"\bstore=(['\"])(\S+?)\1": r"--store \2",

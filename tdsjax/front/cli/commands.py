@@ -11,7 +11,7 @@ import numpy as np
 import tdsjax as tds
 from tdsjax import examples
 from tdsjax.front.cli.doctor import doctor
-from tdsjax.front.cli.frequency import bode, loop_margins
+from tdsjax.front.cli.frequency import bode, loop_margins, step
 from tdsjax.front.cli.report import Report, about, assurance, count_value, shown, table
 from tdsjax.front.cli.values import (
     by_name,
@@ -208,6 +208,7 @@ COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     "margin": _margin,
     "optimize": _optimize,
     "bode": bode,
+    "step": step,
     "loop-margins": loop_margins,
     "doctor": lambda options: doctor(),
 }

@@ -33,6 +33,20 @@ def bode(options: Namespace) -> Report:
     return Report(text, about(block) | data, response)
 
 
+def step(options: Namespace) -> Report:
+    block = transfer_from(options.system, options.set)
+    block = block.feedback() if options.closed else block
+    until = None if options.until is None else real(options.until, "--until")
+    info = tds.step_info(block, until, SettlingTimeThreshold=real(options.band, "--band"))
+    rows = [
+        (key, *("none" if math.isnan(x) else f"{x + 0.0:.6g}" for x in np.ravel(value)))
+        for key, value in info.items()
+    ]
+    header = [("", *(f"[{i},{j}]" for i, j in np.ndindex(block.shape)))] * (block.shape != (1, 1))
+    status = int(np.isnan(info["SteadyStateValue"]).any())
+    return Report(table([*header, *rows]), about(block) | info, info, status)
+
+
 def loop_margins(options: Namespace) -> Report:
     loop = transfer_from(options.system, options.set)
     found = tds.loop_margins(loop, channel=options.channel, up_to=real(options.up_to, "--up-to"))

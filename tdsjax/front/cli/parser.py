@@ -32,12 +32,17 @@ _EXAMPLES = {
         '"k exp(-s) / s" --set k=0.5 --closed --omega 0.1:10:21',
     ],
     "loop-margins": ['"(0.4 + 0.2 / s) exp(-3 s) / (2 s + 1)" --plot margins.png'],
+    "step": [
+        '"(0.4 + 0.2 / s) exp(-3 s) / (2 s + 1)" --closed --plot step.png',
+        '"exp(-s) / (s^2 + s + 1)" --band 0.05',
+    ],
     "doctor": ["--json"],
 }
 _STATUSES = """exit status:
   0  done (check, loop-margins: stable)
   1  the answer is no (check, loop-margins: not shown stable; margin: undecided;
-     optimize: no stable design found; doctor: a check failed)
+     optimize: no stable design found; step: no steady state;
+     doctor: a check failed)
   2  bad input"""
 
 
@@ -108,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
             _repeated(sub, "--deflate", "ROOT", "remove a root that no parameter moves, such as 0")
         if draws:
             _repeated(sub, "--plot", "FILE", f"draw the result ({', '.join(PICTURES)})")
-        if of_transfer:
+        if of_transfer and name != "step":
             _repeated(sub, "--nyquist", "FILE", "draw the Nyquist plot")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
@@ -137,6 +142,10 @@ def _parser() -> argparse.ArgumentParser:
     ).add_argument
     add("--channel", type=int, metavar="I", help="of several loops, the one to break (from 0)")
     add("--up-to", default="0", metavar="W", help="list phase crossovers at least up to W rad/s")
+    add = command("step", "rise time, overshoot and settling time", **transfers).add_argument
+    add("--closed", action="store_true", help="close the loop first, by unit negative feedback")
+    add("--until", metavar="T", help="the end time (default: until it has settled)")
+    add("--band", default="0.02", metavar="SHARE", help="of the settling time (default: 0.02)")
     command("doctor", "show devices and versions, and check known answers on this machine")
     return parser
 

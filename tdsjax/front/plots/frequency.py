@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, axes_or_new
+from tdsjax.front.plots.style import BOUNDARY, STABLE, UNKNOWN, UNSTABLE, table_of_axes
 from tdsjax.numerics.errors import TdsError
 from tdsjax.numerics.results import draw, draw_nyquist
 from tdsjax.response.frequency import FrequencyResponse, frequency_response, over_default_range
@@ -19,21 +19,6 @@ _UNSEEN = 1e-3  # of the picture: a spiral this small needs no more points
 _NEAR_STATIC = 0.15  # in log L
 _WIDEST = 30.0  # a curve that reaches further is cut off, so that -1 can be told from 0
 _GUIDE = {"color": UNKNOWN, "linewidth": 0.8, "zorder": 1}
-
-
-def _grid(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> Any:
-    """The given axes, or those of a new figure, as a table."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(figsize=size, layout="constrained")
-        return figure.subplots(rows, columns, squeeze=False, **sharing)
-    if np.size(ax) != rows * columns:
-        raise TdsError(
-            f"This plot needs {rows} x {columns} axes, and ax holds {np.size(ax)}. Give those of "
-            f"plt.subplots({rows}, {columns}), or those that an earlier plot returned."
-        )
-    return np.reshape(np.array(list(map(axes_or_new, np.ravel(ax))), object), (rows, columns))
 
 
 def _entries(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -61,7 +46,7 @@ def _draw_bode(response: FrequencyResponse, ax: Any, **options: Any) -> Any:
     omega, sizes, phases = _entries(response)
     _, outputs, inputs = sizes.shape
     size = 3.4 + 3.0 * inputs, 1.8 + 3.0 * outputs
-    axes = _grid(ax, 2 * outputs, inputs, size, sharex=True)
+    axes = table_of_axes(ax, 2 * outputs, inputs, size, sharex=True)
     for row, column in np.ndindex(outputs, inputs):
         above, below = axes[2 * row : 2 * row + 2, column]
         with np.errstate(divide="ignore"):
@@ -154,7 +139,7 @@ def _draw_nyquist(response: FrequencyResponse, ax: Any, **options: Any) -> Any:
     """Each entry, with its mirror image dashed if that is what negative frequencies give."""
     omega, sizes, phases = _entries(response)
     _, outputs, inputs = sizes.shape
-    axes = _grid(ax, outputs, inputs, (2.4 + 3.2 * inputs, 1.8 + 3.2 * outputs))
+    axes = table_of_axes(ax, outputs, inputs, (2.4 + 3.2 * inputs, 1.8 + 3.2 * outputs))
     probe = 1j * omega[len(omega) // 2] + 0.1 * omega[-1]
     is_real = np.allclose(response._block(probe), np.conj(response._block(np.conj(probe))), 1e-9, 0)
     # Where a curve starts close to the static gain, it starts there, and meets its mirror image.

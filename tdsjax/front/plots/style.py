@@ -38,6 +38,23 @@ def axes_or_new(ax: Any) -> Any:
     return plt.subplots(figsize=(6.4, 4.8), layout="constrained")[1]
 
 
+def table_of_axes(
+    ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> Any:
+    """The given axes, or those of a new figure, as a table."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=size, layout="constrained")
+        return figure.subplots(rows, columns, squeeze=False, **sharing)
+    if np.size(ax) != rows * columns:
+        raise TdsError(
+            f"This plot needs {rows} x {columns} axes, and ax holds {np.size(ax)}. Give those of "
+            f"plt.subplots({rows}, {columns}), or those that an earlier plot returned."
+        )
+    return np.reshape(np.array(list(map(axes_or_new, np.ravel(ax))), object), (rows, columns))
+
+
 def label(name: str) -> str:
     r"""A parameter's name as it is printed on paper: ``tau1`` becomes ``$\tau_{1}$``."""
     symbol = _SYMBOL.fullmatch(name)

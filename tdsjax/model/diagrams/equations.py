@@ -35,19 +35,49 @@ class Equations(NamedTuple):
     D: tm.Value
 
 
-def equations_of(diagram: Block, minors: Minors) -> Equations:
+def equations_of(diagram: Block, minors: Minors, *, may_add_modes: bool = False) -> Equations:
+    """If it `may_add_modes`, a block whose poles cannot be counted gets one for each divisor."""
     network = Network()
     given = network.unknown(diagram.shape[1])
-    output = _Wiring(network, minors).through(diagram, network.signal(given))
+    output = _Wiring(network, minors, may_add_modes).through(diagram, network.signal(given))
     return Equations(*network.solved(given, output))
 
 
 class _Wiring(NamedTuple):
     network: Network
     minors: Minors
+    may_add_modes: bool
 
     def through(self, block: Block, signal: Signal) -> Signal:
         """The output for an input."""
+        try:
+            return self._with_its_modes(block, signal)
+        except NotQuasiPolynomial:
+            if not self.may_add_modes:
+                raise
+            return self._as_written(block, signal)
+
+    def _as_written(self, block: Block, signal: Signal) -> Signal:
+        match block:
+            case bl.Inverse(shape=(1, 1)):
+                return self._of_inverse(block, signal)
+            case bl.Table():
+                entries = list(block.entries)
+            case bl.Leaf(order=0):
+                entries = ar.lifted(self._part(block, 1, 1)).products()  # type: ignore[assignment]
+            case _:
+                raise NotQuasiPolynomial
+
+        def path(entry: Block | Product, fed: Signal) -> Signal:
+            if isinstance(entry, Block):
+                return self.through(entry, fed)
+            return self._of_ratio(entry * entry.denominator, entry.denominator, fed)
+
+        fed, width = signal.channels(), block.shape[1]
+        rows = (map(path, entries[at : at + width], fed) for at in range(0, len(entries), width))
+        return Signal.stack([reduce(Signal.__add__, row) for row in rows])
+
+    def _with_its_modes(self, block: Block, signal: Signal) -> Signal:
         network = self.network
         match block:
             case bl.Table(minimal=Block() as minimal):
@@ -71,14 +101,18 @@ class _Wiring(NamedTuple):
                 network.require(own, network.signal(own) - signal - returned)
                 return output
             case bl.Inverse():
-                own = network.unknown(block.shape[0])
-                network.require(own, self.through(block.whole, network.signal(own)) - signal)
-                return network.signal(own)
+                return self._of_inverse(block, signal)
             case bl.Selection():
                 spread = signal.placed(block.columns, block.whole.shape[1])
                 return self.through(block.whole, spread).picked(block.rows)
         assert isinstance(block, bl.Copies)
         return Signal.stack([self.through(block.each, x) for x in signal.channels()])
+
+    def _of_inverse(self, block: bl.Inverse, signal: Signal) -> Signal:
+        network = self.network
+        own = network.unknown(block.shape[0])
+        network.require(own, self.through(block.whole, network.signal(own)) - signal)
+        return network.signal(own)
 
     def _of_bordered(self, leaf: bl.Leaf, signal: Signal) -> Signal:
         """Unknowns without a derivative are kept apart, so that the others can be states."""
