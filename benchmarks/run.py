@@ -19,6 +19,7 @@ TOPICS = (
     "norms",
     "kinds",
     "scale",
+    "schedule",
     "roots",
     "matrix",
     "descriptor",

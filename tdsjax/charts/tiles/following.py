@@ -8,6 +8,7 @@ import numpy as np
 from tdsjax.bounds.tiles import Disc
 from tdsjax.charts.tiles.compiled import DISCS, SLOTS
 from tdsjax.charts.tiles.pyramid import Tiles, hull_of, select
+from tdsjax.numerics.linear import squared
 from tdsjax.numerics.resident import Staged, put, taken, windows
 
 EMPTY = Disc(complex("nan"), 0.0, 0.0, 0.0)
@@ -17,16 +18,18 @@ def _empty(*shape: int) -> Disc:
     return Disc(*(np.full(shape, blank) for blank in EMPTY))
 
 
-def discs_from(tiles: Tiles, guesses: np.ndarray) -> Disc:
-    """The disc that each guess leads to in its own tile. Of a conjugate pair, the upper one."""
+def discs_from(tiles: Tiles, guesses: np.ndarray, owners: np.ndarray) -> Disc:
+    """The disc that each guess leads to in its owner. Of a conjugate pair, the upper one."""
     if not guesses.size:
         return _empty(0)
-    return _upper(np, tiles.compiled.discs(*tiles.hull(), guesses), tiles.compiled.is_real)
+    found = tiles.compiled.discs(*select(tiles.hull(), owners), guesses)
+    return _upper(np, found, tiles.compiled.is_real)
 
 
-def polished_discs(tiles: Tiles, guesses: np.ndarray) -> Disc:
+def polished_discs(tiles: Tiles, guesses: np.ndarray, owners: np.ndarray) -> Disc:
     """The same, but an iteration that ended one step short of a disc gets that step."""
-    return refined(tiles, _empty(len(tiles))._replace(root=guesses + 0j), np.arange(len(tiles)))
+    blank = _empty(len(guesses))._replace(root=guesses + 0j)
+    return refined(select(tiles, owners), blank, np.arange(len(guesses)))
 
 
 def refined(tiles: Tiles, discs: Disc, lanes: np.ndarray) -> Disc:
@@ -78,29 +81,34 @@ def remoteness(roots: np.ndarray, counting: bool) -> np.ndarray:
 
 def follow(tiles: Tiles, guesses: np.ndarray, counting: bool) -> Disc:
     """The distinct roots (SLOTS, tiles) that matter most, from guesses (any, tiles) or NaN."""
-    given, found = np.isfinite(guesses), _empty(*guesses.shape)
+    given = np.flatnonzero(np.isfinite(guesses))
     # A single node cannot be split if it gets no disc.
     find = discs_from if tiles.level else polished_discs
-    lanes = find(select(tiles, np.nonzero(given)[1]), guesses[given])
-    for array, values in zip(found, lanes, strict=True):
-        array[given] = values
+    found = find(tiles, guesses.take(given), given % len(tiles))
+    found = Disc(*map(np.append, found, EMPTY))  # so that the lane -1 is empty
+    lanes = np.full(guesses.shape, -1)
+    lanes.ravel()[given] = np.arange(len(given))
+    return select(found, _distinct(found, lanes, counting))
 
-    rank, places = remoteness(found.root, counting), np.arange(len(tiles))
-    kept = _empty(SLOTS, len(tiles))
-    for slot in range(SLOTS):
-        best = rank.argmin(axis=0)
-        if not (is_left := rank[best, np.arange(len(places))] < np.inf).any():
-            break
-        places, best, rank = places[is_left], best[is_left], rank[:, is_left]
-        for array, source in zip(kept, found, strict=True):
-            array[slot, places] = source[best, places]
-        # A disc holds one root, so whatever else led into it is the same. Without a disc, the
-        # iteration has about half the digits.
-        root = kept.root[slot, places]
-        same = np.maximum(0.5 * kept.outer[slot, places], 1e-7 * np.abs(root))
-        apart = found.root[:, places] - root
-        rank[apart.real**2 + apart.imag**2 <= same**2] = np.inf
-    return kept
+
+def _distinct(found: Disc, lanes: np.ndarray, counting: bool) -> np.ndarray:
+    """Of each column of lanes, the first SLOTS whose roots differ, in order of `remoteness`."""
+    rank, count = remoteness(found.root, counting).take(lanes), lanes.shape[1]
+    order = rank.T.argsort(kind="stable").T.copy()[: (rank < np.inf).sum(axis=0).max(initial=0)]
+    lanes = lanes.take(order * count + np.arange(count))
+    # A disc holds one root, so whatever else led into it is the same. Without a disc, the
+    # iteration has about half the digits.
+    same = np.maximum(0.25 * found.outer**2, 1e-14 * squared(found.root))
+    re, im = (np.ascontiguousarray(x).take(lanes) for x in (found.root.real, found.root.imag))
+    is_new, filled = np.isfinite(re) & np.isfinite(im), np.zeros(count, int)
+    kept = np.full((SLOTS + 1, count), -1)
+    for row, own in enumerate(lanes):
+        later = slice(row + 1, None)
+        apart = (re[later] - re[row]) ** 2 + (im[later] - im[row]) ** 2
+        is_new[later] &= apart > np.where(is_new[row], same.take(own), -1.0)
+        kept.put(filled * count + np.arange(count), np.where(is_new[row], own, -1))
+        filled = np.minimum(filled + is_new[row], SLOTS)
+    return kept[:SLOTS]
 
 
 def bequest(discs: Disc, counting: bool) -> np.ndarray:
