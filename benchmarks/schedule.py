@@ -22,6 +22,14 @@ from tdsjax.numerics import batching, resident
 GIB, NODES, DEVICES = 2**30, 2000, 4
 WORKLOADS = ("two_delays", "five_delays", "oscillator", "set2")
 QUANTITIES = ("abscissa", "count")
+_MOST_WARMING = 12
+
+compilations = []
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def note_compilation(event, seconds, **_):
+    compilations.extend([seconds] * event.endswith("backend_compile_duration"))
 
 
 def with_memory(gibibytes):
@@ -90,15 +98,14 @@ def seconds(call):
 
 
 def one_device():
-    rows, events = [], []
-    jax.monitoring.register_event_duration_secs_listener(lambda x, *_, **__: events.append(x))
+    rows = []
     for name in WORKLOADS:
         for quantity in QUANTITIES:
             jax.clear_caches()
-            events.clear()
+            compilations.clear()
             with with_memory(16):
                 real, launched, shapes = counted(call := chart_of(name, quantity))
-                programs = sum(x.endswith("backend_compile_duration") for x in events)
+                programs = len(compilations)
                 host, thread, whole = seconds(call)
             row = [name, quantity, f"{real.total() / launched.total():.0%}", len(shapes)]
             row += [programs - len(shapes), f"{host * 1e3:.0f} ms"]
@@ -112,9 +119,12 @@ def several_devices():
     for name in WORKLOADS:
         for quantity in QUANTITIES:
             with with_memory(16):
-                for _ in range(2):  # a device that is still compiling would be dealt less
-                    chart_of(name, quantity)()
-                real, launched, _ = counted(chart_of(name, quantity))
+                # A device that has to compile is dealt less, so the run that counts has none.
+                for _ in range(_MOST_WARMING):
+                    compilations.clear()
+                    real, launched, _ = counted(chart_of(name, quantity))
+                    if not compilations:
+                        break
             shares = np.array([real[device] for device in jax.local_devices()]) / real.total()
             row = [name, quantity, ", ".join(f"{share:.0%}" for share in shares)]
             row.append(f"{np.abs(DEVICES * shares - 1).max():.0%}")

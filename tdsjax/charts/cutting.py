@@ -18,7 +18,7 @@ from tdsjax.numerics.memory import is_out_of_memory
 _WIDEST_TILED, _WIDEST_POINTWISE = 2**22, 2**20  # nodes, for the sake of progress and storage
 # For each unit of cost. A tiled block stays on the device; another is 16 batches that do not.
 _TILED_BYTES, _POINTWISE_BYTES = 64, 4
-_BLOCKS_A_DEVICE = 4  # blocks differ in cost, so devices come out even only over several each
+_BLOCKS_A_DEVICE = 8  # blocks differ in cost, so devices come out even only over several each
 
 
 class Plan(NamedTuple):
@@ -52,8 +52,8 @@ def block_shape(shape: tuple[int, ...], usual: int, most: int) -> tuple[int, ...
         edges = -(-np.array(shape) // parts)
         size, count = math.prod(edges.tolist()), parts.prod()
         # Each block has a fixed cost on the host, so small ones are cut only for an idle device.
-        is_too_few = count < sharers and size > usual / 8
-        is_too_few |= count < _BLOCKS_A_DEVICE * sharers and size > usual / 4
+        is_too_few = count < sharers and size > usual / 32
+        is_too_few |= count < _BLOCKS_A_DEVICE * sharers and size > usual / 8
         if size <= most and not is_too_few:
             return tuple(map(int, edges))
         parts[edges.argmax()] += 1 + parts[edges.argmax()] // 16

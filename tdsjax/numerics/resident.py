@@ -52,12 +52,18 @@ def placed(tree: _Tree) -> _Tree:
     return jax.device_put(tree) if is_accelerated() else tree
 
 
-def placed_table(tree: _Tree) -> _Tree:
-    """The same, padded along the last dimension by at least one lane to a power of four."""
+def table_size(lanes: int, step: int = 2) -> int:
+    """On an accelerator, a power of 2 ** step that leaves at least one lane of padding."""
+    if not is_accelerated():
+        return lanes
+    return max(1 << step * -(-lanes.bit_length() // step), _SHORTEST_TABLE)
+
+
+def placed_table(tree: _Tree, step: int = 2) -> _Tree:
+    """`placed`, with the last dimension padded to its `table_size`."""
     if not is_accelerated():
         return tree
-    lanes = jax.tree.leaves(tree)[0].shape[-1]
-    size = max(4 ** -(-lanes.bit_length() // 2), _SHORTEST_TABLE)
+    size = table_size(jax.tree.leaves(tree)[0].shape[-1], step)
     return jax.device_put(jax.tree.map(partial(_padded, size=size), tree))
 
 

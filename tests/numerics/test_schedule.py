@@ -68,11 +68,11 @@ def test_blocks_of_a_matrix_grow_with_the_memory(states, memory, monkeypatch):
     assert nodes(0) < nodes(16 * GIB) / 32 and 3 * nodes(16 * GIB) < nodes(80 * GIB)
 
 
-@pytest.mark.parametrize(("side", "blocks"), [(2000, 16), (500, 4), (501, 4), (100, 1)])
+@pytest.mark.parametrize(("side", "blocks"), [(2000, 36), (500, 4), (501, 4), (100, 1)])
 def test_a_grid_is_cut_for_all_devices_unless_it_is_small(side, blocks, monkeypatch):
     monkeypatch.setattr(cutting, "devices", lambda: range(4))
-    edges = cutting.block_shape((side, side), 2**18, 2**22)
-    assert np.prod(-(-side // np.array(edges))) in (blocks, blocks * 3 // 2)
+    edges = cutting.block_shape((side, side), 2**20, 2**22)
+    assert np.prod(-(-side // np.array(edges))) == blocks
 
 
 @pytest.mark.parametrize("axis", [0, -1])

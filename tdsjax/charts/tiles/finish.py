@@ -17,7 +17,7 @@ from tdsjax.charts.tiles.following import copies, refined
 from tdsjax.charts.tiles.leaves import LOST, Lanes, counts_in_leaves, rightmost_in_leaves, shares
 from tdsjax.charts.tiles.pyramid import LEVELS, Pyramid, Tiles, joined, select
 from tdsjax.numerics.errors import UNDECIDED
-from tdsjax.numerics.resident import Staged, fetched, is_resident, placed, placed_table, put, taken
+from tdsjax.numerics.resident import Staged, fetched, is_resident, placed_table, put, taken
 from tdsjax.spectrum.evaluators.cells import Floor
 
 _STILL = 0.05  # of a disc: from there one cubic step comes within SETTLED of the root
@@ -101,7 +101,7 @@ class Finisher:
             if self._waiting[level + 1] or self._waiting[level + 2]:
                 _, (tiles, _, discs, slots, matters), _ = self._narrow(level, self._tallies[level])
                 self._waiting[level] = [select(_Candidates(tiles, slots, discs), matters)]
-        return self._narrow(LEAF, placed(self._total(self._tallies, LEAF)))
+        return self._narrow(LEAF, placed_table(self._total(self._tallies, LEAF), 1))
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, Lanes, float]:
         """Bring those of the smaller tiles down to their nodes, on the host."""
@@ -116,8 +116,9 @@ class Finisher:
         The tally is of all tiles of this level, or of those whose places are ``listed``.
         """
         pyramid, sources, count = self._pyramid, [], 0
-        for level in range(to, to + 3 if to else LEAF):
-            for tiles, slots, discs in [joined(x) for x in [self._waiting[level]] if x]:
+        for level in range(to, to + 3) if to else range(LEAF):
+            if self._waiting[level]:
+                tiles, slots, discs = joined(self._waiting[level])
                 is_new = np.full(len(tiles), level > to)
                 if to == LEAF and not self._counting:
                     # A lone root that hardly moves is found at the nodes from the tile's own disc.
@@ -130,7 +131,7 @@ class Finisher:
         slots, new = slots[parents], np.flatnonzero(is_new[parents])
         if is_resident(tally):
             (owners, parents), above = placed_table((owners, parents)), placed_table(above)
-        index, discs = _inherited(above, owners, parents, counts=tuple(pyramid.counts(to).tolist()))
+        index, discs = _inherited(above, owners, parents, pyramid.counts(to))
         discs = refined(tiles := Tiles(index, pyramid, to), discs, new)
         owners = owners if listed is None else listed.searchsorted(owners)
         tally, matters, error = _checked(tally, owners, discs, above, parents, **self._settings)
@@ -151,8 +152,8 @@ _NO_SOURCE: Any = (
 
 
 @Staged
-def _inherited(xp: Any, above: Disc, owners: Any, parents: Any, *, counts: tuple) -> tuple:
-    return xp.stack(xp.unravel_index(owners, counts)), taken(above, parents)
+def _inherited(xp: Any, above: Disc, owners: Any, parents: Any, counts: Any) -> tuple:
+    return xp.stack(xp.unravel_index(owners, tuple(counts))), taken(above, parents)
 
 
 @partial(Staged, updates=True)

@@ -1,5 +1,6 @@
 """The roots at the nodes of leaves, from the disc that each leaf has for them."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -77,7 +78,7 @@ def _solved(lanes: Lanes) -> Iterator[tuple[bool, np.ndarray, tuple]]:
 def _at_nodes(xp: Any, tables: list, index: Any, discs: Disc, lanes: Any) -> tuple:
     """Each varying number and a guess at the nodes of these lanes, a row for each; their discs."""
     index, discs = taken((index, discs), lanes)
-    rows = (taken(x.reshape(-1, 4**LEAF), places_in(xp, x.shape[:-1], index), 0) for x in tables)
+    rows = (taken(table, places_in(strides, index), 0) for table, strides in tables)
     return tuple(rows), xp.broadcast_to(discs.root[:, None], (len(lanes), 4**LEAF)), discs
 
 
@@ -141,6 +142,7 @@ def _on_grid(
 ) -> Any:
     """Rearrange one leaf after another into the shape of the grid."""
     order = [axis + part * len(grid) for axis in range(len(grid)) for part in range(2)]
-    padded = by_leaf.reshape(*counts, *edge).transpose(order).reshape(np.multiply(counts, edge))
+    split = by_leaf[: math.prod(counts)].reshape(*counts, *edge)
+    padded = split.transpose(order).reshape(np.multiply(counts, edge))
     nodes = padded[tuple(map(slice, grid))]
     return xp.maximum(nodes, UNDECIDED) if counting else nodes

@@ -1,17 +1,18 @@
 """Nested tiles of a grid, with the range of each entry of the form over each tile."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from tdsjax.charts.tiles.compiled import LEAF, Compiled
 from tdsjax.model.tables import Tables
-from tdsjax.numerics.resident import Staged, is_resident, placed, taken
+from tdsjax.numerics.resident import Staged, is_resident, placed, table_size, taken
 
 LEVELS = 9
 
@@ -32,6 +33,14 @@ def joined(trees: list[_Tree]) -> _Tree:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *trees)
 
 
+class Span(NamedTuple):
+    """The least and the greatest value of one number in each tile."""
+
+    low: Any
+    high: Any
+    strides: np.ndarray  # see `strides_of`
+
+
 class Pyramid:
     """The tiles of every level."""
 
@@ -43,19 +52,30 @@ class Pyramid:
             "counts": tuple(self.counts(LEAF).tolist()),
             "edge": tuple(self.edges[LEAF].tolist()),
         }
-        # The numbers at the nodes of each leaf, and their ranges, stay on an accelerator.
-        self.leaves, self.leaf_ranges = _by_leaf(placed(varying), edge=self.leaf_layout["edge"])
-        self._ranges = {0: [(x, x) for x in varying], LEAF: jax.device_get(self.leaf_ranges)}
+        # These stay on an accelerator. They are flat and padded, so that blocks share programs.
+        shapes = [-(-np.array(table.shape) // self.edges[LEAF]) for table in varying]
+        sizes = tuple(table_size(int(shape.prod()), 1) for shape in shapes)
+        leaves, ends = _by_leaf(placed(varying), edge=self.leaf_layout["edge"], sizes=sizes)
+        strides = placed(list(map(strides_of, shapes)))
+        self.leaves = list(zip(leaves, strides, strict=True))
+        self.leaf_ranges = [Span(x, y, own) for (x, y), own in zip(ends, strides, strict=True)]
+        self._ranges = {
+            0: [_span(table, table) for table in varying],
+            LEAF: [
+                _span(*(np.asarray(x)[: shape.prod()].reshape(shape) for x in pair))
+                for pair, shape in zip(ends, shapes, strict=True)
+            ],
+        }
         self.valid = [] if tables.invalid is None else [~tables.invalid]
         for level in range(1, LEVELS if self.valid else 0):
             self.valid.append(self._pooled(np.logical_or, self.valid[-1], level))
 
-    def ranges(self, level: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The least and the greatest value of each varying number in each tile."""
+    def ranges(self, level: int) -> list[Span]:
+        """One for each varying number."""
         if level not in self._ranges:
             self._ranges[level] = [
-                (self._pooled(np.minimum, low, level), self._pooled(np.maximum, high, level))
-                for low, high in self.ranges(level - 1)
+                _span(self._pooled(np.minimum, low, level), self._pooled(np.maximum, high, level))
+                for low, high, _ in self.ranges(level - 1)
             ]
         return self._ranges[level]
 
@@ -98,7 +118,7 @@ class Tiles:
         return self.pyramid.compiled
 
     @property
-    def ranges(self) -> list:
+    def ranges(self) -> list[Span]:
         """Those of the level, where the index is."""
         return (
             self.pyramid.leaf_ranges if is_resident(self.index) else self.pyramid.ranges(self.level)
@@ -111,7 +131,7 @@ class Tiles:
     def have_valid_nodes(self) -> np.ndarray:
         if not (valid := self.pyramid.valid):
             return np.ones(len(self), bool)
-        return valid[self.level].take(places_in(np, valid[self.level].shape, self.index))
+        return valid[self.level].take(places_in(strides_of(valid[self.level].shape), self.index))
 
     def descendants(self, level: int) -> tuple["Tiles", np.ndarray]:
         """The tiles of a lower level inside these, and the place of each one's ancestor."""
@@ -124,7 +144,8 @@ class Tiles:
         edges, counts = self.pyramid.edges, self.pyramid.counts(level)
         factors = np.minimum(edges[self.level] // edges[level], counts)[:, None]
         corners, offsets = self.index * factors, np.indices(factors[:, 0]).reshape(len(factors), -1)
-        first, steps = (places_in(np, counts, x).astype(np.int32) for x in (corners, offsets))
+        strides = strides_of(counts)
+        first, steps = (places_in(strides, x).astype(np.int32) for x in (corners, offsets))
         places, parents = first[:, None] + steps, np.arange(len(self), dtype=np.int32)
         room = counts[:, None] - corners
         if not (cut := np.flatnonzero((room < factors).any(axis=0))).size:
@@ -144,36 +165,40 @@ class Tiles:
         return np.max(np.asarray(self.centres().durations), axis=-1, initial=0.0)
 
 
-def hull_of(xp: Any, ranges: list, index: Any) -> tuple[Any, Any]:
+def hull_of(xp: Any, ranges: list[Span], index: Any) -> tuple[Any, Any]:
     """The middle of each varying number's range in each tile, and half its width."""
-    ends = [taken((x.ravel(), y.ravel()), places_in(xp, x.shape, index)) for x, y in ranges]
+    ends = [taken((x.low.ravel(), x.high.ravel()), places_in(x.strides, index)) for x in ranges]
     low, high = map(xp.stack, zip(*ends, strict=True))
     centre = 0.5 * (low + high)
     return centre, xp.maximum(high - centre, centre - low)
 
 
-def places_in(xp: Any, shape: Any, index: Any) -> Any:
-    """Flat indices into a table that has length 1 along the axes that it ignores."""
-    places = xp.zeros(index.shape[1], index.dtype)
-    for length, along in zip(shape, index, strict=True):
-        if length > 1:
-            places = places * length + along
-    return places
+def strides_of(shape: Any) -> np.ndarray:
+    """In entries, of a table that has length 1 along the axes that it ignores."""
+    return np.array([math.prod(shape[axis + 1 :]) * (x > 1) for axis, x in enumerate(shape)])
+
+
+def places_in(strides: Any, index: Any) -> Any:
+    return reduce(operator.add, map(operator.mul, strides, index))
+
+
+def _span(low: np.ndarray, high: np.ndarray) -> Span:
+    return Span(low, high, strides_of(low.shape))
 
 
 @Staged
-def _by_leaf(xp: Any, tables: list, *, edge: tuple) -> tuple[list, list]:
-    """Each table with a last dimension for the nodes of a leaf, and its range in each leaf."""
-    leaves, ranges, axes = [], [], len(edge)
-    for table in tables:
+def _by_leaf(xp: Any, tables: list, *, edge: tuple, sizes: tuple) -> tuple[list, list]:
+    """Each table with a row for the nodes of each leaf, padded to its size; each row's range."""
+    leaves, ends, axes = [], [], len(edge)
+    for table, size in zip(tables, sizes, strict=True):
         counts = -(-np.array(table.shape) // edge)
         padded = xp.pad(table, [(0, extra) for extra in counts * edge - table.shape], mode="edge")
         split = padded.reshape([x for pair in zip(counts, edge, strict=True) for x in pair])
-        order = [*range(0, 2 * axes, 2), *range(1, 2 * axes, 2)]
-        leaves.append(split.transpose(order).reshape(*counts, -1))
-        nodes = xp.moveaxis(leaves[-1], -1, 0)  # NumPy is slow to reduce a short last dimension
-        ranges.append((reduce(xp.minimum, nodes), reduce(xp.maximum, nodes)))
-    return leaves, ranges
+        rows = split.transpose(*range(0, 2 * axes, 2), *range(1, 2 * axes, 2)).reshape(-1, 4**LEAF)
+        leaves.append(xp.pad(rows, [(0, size - len(rows)), (0, 0)]) if size > len(rows) else rows)
+        # NumPy is slow to reduce a short last dimension.
+        ends.append([reduce(combine, leaves[-1].T) for combine in (xp.minimum, xp.maximum)])
+    return leaves, ends
 
 
 def _edges(grid: tuple[int, ...], weights: Sequence[float]) -> np.ndarray:
