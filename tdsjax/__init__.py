@@ -9,6 +9,7 @@ import jax as _jax
 import lazy_loader as _lazy_loader
 
 from tdsjax.moved import keep_old_names as _keep_old_names
+from tdsjax.numerics import contexts as _contexts  # noqa: F401
 from tdsjax.numerics.lapack import avoid_deadlocks as _avoid_deadlocks
 from tdsjax.numerics.results import providers as _providers
 

@@ -63,6 +63,7 @@ SLOW_PAGES = {
     "distributed-and-fractional.md",
     "hinf-norm.md",
     "step-responses.md",
+    "simulation.md",
 }
 
 

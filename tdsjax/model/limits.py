@@ -13,10 +13,8 @@ import numpy as np
 from jax import lax
 
 from tdsjax.model.structure import Function
+from tdsjax.numerics.contexts import as_written
 from tdsjax.numerics.errors import is_traced
-
-as_written = jax.make_user_context(False)
-"""Set while a function is read: the search for a limit compares values, which is not analytic."""
 
 _RADII = 10.0 ** np.arange(-24, 13, 0.5)
 _POWERS = np.arange(-8, 8)

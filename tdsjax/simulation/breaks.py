@@ -15,6 +15,7 @@ from tdsjax.simulation.past import Piece, put, taken
 # The share of a step over which two sides are compared. Further out, the error of the polynomial
 # that is continued would itself pass the tolerance.
 _OVERLAP = 0.15
+_SHOWS = 3  # tolerances, by which the sides of a break differ if it is followed
 
 
 class Breaks(NamedTuple):
@@ -41,20 +42,20 @@ class Breaks(NamedTuple):
         return jnp.where(is_due, taken(self.ring, self.cursors) + delays, jnp.inf)
 
     def after(
-        self, end: jax.Array, is_stop: jax.Array, is_heard: jax.Array, shows: jax.Array
+        self, end: jax.Array, is_stop: jax.Array, is_heard: jax.Array, is_shown: jax.Array
     ) -> "Breaks":
         """After a step, which may end on a known stop, and on the echoes that are heard."""
-        count = self.total - (self.is_on_trial & ~shows)
+        count = self.total - (self.is_on_trial & ~is_shown)
         is_break = is_stop | (is_heard & (self.cursors < count)).any()
         cursors = jnp.minimum(self.cursors + is_heard, count)
         return Breaks(self.ring, end, count, count + is_break, cursors, is_break)
 
 
-def mismatch(left: Piece, right: Piece) -> jax.Array:
-    """How far each entry of the right piece departs from the continuation of the left."""
+def shows(left: Piece, right: Piece, tolerance: jax.Array) -> jax.Array:
+    """Whether the right piece departs from the continuation of the left."""
     before, after = left.end - left.start, right.end - right.start
     span = _OVERLAP * jnp.minimum(before, after)
-    return abs(left.at(1 + span / before) - right.at(span / after))
+    return (abs(left.at(1 + span / before) - right.at(span / after)) > _SHOWS * tolerance).any()
 
 
 @jax.custom_jvp

@@ -10,9 +10,11 @@ from jax.extend.core import Literal
 
 from tdsjax.model.reading.traversal import nested
 from tdsjax.simulation.signals import Traced
+from tdsjax.simulation.switches import moving
 
 _SAMPLES, _HISTORY_SAMPLES, _SAMPLES_PER_LINK = 2**14, 2**12, 32
-_SAMPLES_PER_STOP = 4  # a signal with more stops than that allows is followed sample by sample
+# A jump takes up to four stops. A signal with more is followed sample by sample.
+_MOST_STOPS, _MOST_HISTORY_STOPS = 2**14, 2**10
 _MOST_NAMED = 1024  # entries of an array that may be times
 _NEAR = 1e-12  # of the duration
 _HALVINGS = 50  # from the spacing of the samples to below the rounding of the times
@@ -69,14 +71,10 @@ def _sharpest(
 
 
 def _stops_of(
-    signal: Traced, start: jax.Array, end: jax.Array, seen: jax.Array, samples: int
+    signal: Traced, start: jax.Array, end: jax.Array, seen: jax.Array, samples: int, most: int
 ) -> Stops:
     """Search around the bends of even samples, and any constant or `seen` time that is off them."""
-    spacing, near, most = (
-        (end - start) / samples,
-        _NEAR * (end - start),
-        samples // _SAMPLES_PER_STOP,
-    )
+    spacing, near = (end - start) / samples, _NEAR * (end - start)
     # The offset keeps the samples off round times, where the edges are.
     grid = start + spacing * (np.arange(-2, samples + 2) + 0.382)
     named = _named_times(signal)
@@ -137,16 +135,22 @@ def _stops_of(
 def find_stops(drive: Traced, times: jax.Array) -> Stops:
     """Those of an input."""
     fixed, times = lax.stop_gradient((drive, times))
-    return _stops_of(fixed, times[0], times[-1], times, _SAMPLES)
+    found = _stops_of(fixed, times[0], times[-1], times, _SAMPLES, _MOST_STOPS)
+    return found._replace(times=moving(found.times, drive, times[0], times[-1]))
 
 
 def find_history_stops(history: Traced, start: jax.Array, longest: jax.Array) -> Stops:
     """Those of a history, which is read no further back than the longest delay."""
     fixed, start, longest = lax.stop_gradient((history, start, longest))
     found = _stops_of(
-        fixed, start - longest, start - _NEAR * longest, jnp.zeros(0), _HISTORY_SAMPLES
+        fixed,
+        start - longest,
+        start - _NEAR * longest,
+        jnp.zeros(0),
+        _HISTORY_SAMPLES,
+        _MOST_HISTORY_STOPS,
     )
-    return found._replace(size=0.0)
+    return found._replace(times=moving(found.times, history, start - longest, start), size=0.0)
 
 
 def falls_between_links(

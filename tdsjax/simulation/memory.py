@@ -1,6 +1,5 @@
 """The distributed kernels as filters: a few states that remember a signal's past."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +16,7 @@ from tdsjax.numerics.errors import TdsError, is_traced
 _NARROW = 1e-7  # of the duration; such a window is a point delay, or rounding would swamp it
 _MOST_LAGS = 500
 _GAUSS = np.polynomial.legendre.leggauss(8)
-_LOG_SPACING, _LOG_RATES = 0.55, np.arange(-12, 20)  # the trapezoid errs by exp(-pi^2 / spacing)
+_LOG_SPACING = 0.36  # the trapezoid rule errs by about exp(-pi^2 / spacing)
 
 Average = Callable[[Callable, Any], jax.Array]
 """(weight, edges) to the integral of weight(age) input(age) on those panels."""
@@ -170,19 +169,27 @@ def _lags(kernel: Lag) -> list[LagFilter]:
 def _fractional_lag(order: float) -> tuple[np.ndarray, np.ndarray]:
     """Rates and weights for (1 + s)^-a = sin(pi a) / pi times the integral of u^-a / (1 + u + s).
 
-    The trapezoid rule in log u. The nodes beyond each end are joined into one lag, with the same
-    two leading terms in u or in 1 / u.
+    The trapezoid rule in log u, whose many nodes at each end are joined into a few.
     """
-    u = np.exp(_LOG_SPACING * _LOG_RATES)
+    logs = _LOG_SPACING * np.arange(-100, 101)
+    lags = 1 / (1 + np.exp(logs))
+    weights = np.exp((1 - order) * logs) * lags
+    weights[[0, -1]] /= -np.expm1(-_LOG_SPACING * np.array([1 - order, order]))  # all beyond
+    slow, fast = logs < -1.5, logs > 8
+    parts = [(lags[~slow & ~fast], weights[~slow & ~fast])]
+    parts += [_gauss_rule(lags[end], weights[end], count) for end, count in ((slow, 5), (fast, 3))]
+    lags, weights = np.hstack(parts)
+    return 1 / lags, weights / weights.sum()
 
-    def tail(edge: float, power: float) -> float:
-        return edge**power / math.expm1(abs(power) * _LOG_SPACING)
 
-    low = tail(u[0], 2 - order) / tail(u[0], 1 - order)
-    high = tail(u[-1], -order) / tail(u[-1], -1 - order)
-    masses = np.r_[tail(u[0], 1 - order), u ** (1 - order), high * tail(u[-1], -order)]
-    speeds = 1 + np.r_[low, u, high]
-    return speeds, masses / speeds / (masses / speeds).sum()
+def _gauss_rule(nodes: np.ndarray, weights: np.ndarray, count: int) -> tuple:
+    """Fewer nodes with the same first 2 count moments (Golub and Welsch, 1969)."""
+    from scipy.linalg import hessenberg
+
+    bordered = np.diag(np.r_[0, nodes])
+    bordered[0, 1:] = bordered[1:, 0] = np.sqrt(weights)
+    found, vectors = np.linalg.eigh(hessenberg(bordered)[1 : count + 1, 1 : count + 1])
+    return found, weights.sum() * vectors[0] ** 2
 
 
 def average_of(signal: Callable[[jax.Array], jax.Array], t: jax.Array, stops: Any) -> Average:

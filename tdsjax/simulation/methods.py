@@ -1,8 +1,8 @@
 """One step, explicit or implicit. Each gives a polynomial for w, and an estimate of its error."""
 
 from collections.abc import Callable
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from tdsjax.simulation.past import DEGREE, Window, polynomial
 from tdsjax.simulation.problem import Problem
 
 # 0 and the nodes of Radau IIA, which are the zeros of P_5 - P_4, moved to (0, 1].
-_NODES = np.r_[0, (1 + legendre.legroots([0] * (DEGREE - 1) + [-1, 1])[:-1]) / 2, 1]
+_NODES = np.r_[0, (1 + np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1]) / 2, 1]
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))  # from values to coefficients
 _INTEGRALS = (np.vander(_NODES[1:], DEGREE + 1, True)[:, 1:] / np.arange(1, DEGREE + 1)) @ (
     np.linalg.inv(np.vander(_NODES[1:], increasing=True))
@@ -61,7 +61,7 @@ def _fitted(values: jax.Array) -> jax.Array:
     return _sum(_FIT[:, 1:], values[1:] - values[0]).at[0].set(values[0])
 
 
-def explicit_step(attempt: Attempt) -> Step:
+def _explicit_step(attempt: Attempt) -> Step:
     """Tsitouras' 5(4) pair and its dense output, from diffrax. No delay may be shorter than h.
 
     The stages are written out here, so that one read of the past serves them all.
@@ -105,13 +105,14 @@ def _collocation(attempt: Attempt) -> tuple[Callable, Callable, jax.Array]:
         w = at_nodes(unknowns)
         delayed = jnp.where(is_own[..., None], polynomial(_fitted(w), own_theta), known)
         found = jax.vmap(problem.equations)(times, w[:, :size], delayed)
-        states = jnp.vstack([x, x + h * _sum(_INTEGRALS, found[1:, :size])])
-        return unknowns - jnp.hstack([states, found[:, size:]]).ravel()[size:]
+        states = jnp.vstack([w[0], w[0] + h * _sum(_INTEGRALS, found[1:])])
+        # No slices here: jaxlib 0.10 miscompiles the gradient through an empty one.
+        return unknowns - jnp.where(np.arange(entries) < size, states, found).ravel()[size:]
 
     return residual, at_nodes, jnp.tile(jnp.pad(x, (0, entries - size)), DEGREE + 1)[size:]
 
 
-def implicit_step(attempt: Attempt) -> Step:
+def _implicit_step(attempt: Attempt) -> Step:
     """Collocation at five Radau nodes, which is L-stable, by Newton's method.
 
     A delay shorter than h reads the polynomial that is being found, and is in the Jacobian.
@@ -142,3 +143,34 @@ def implicit_step(attempt: Attempt) -> Step:
     coefs = _fitted(w)
     error = jnp.where(remainder <= 1 / _NEWTON_SHARE, _TAIL * coefs[-1], jnp.nan)
     return Step(coefs, w[-1, : len(attempt.x)], error, jnp.zeros(()))
+
+
+def take_step(attempt: Attempt, is_implicit: Any, is_needed: jax.Array) -> Step:
+    """Only the method that is asked for is compiled, unless the choice is traced.
+
+    Either way the step is a branch of its own. XLA then fuses it alike wherever it stands, so the
+    steps that a gradient repeats have the same rounding, and the same lengths, as the first time.
+    """
+    explicit, implicit = partial(_guarded, _explicit_step), partial(_guarded, _implicit_step)
+    if not isinstance(is_implicit, bool):
+        return lax.cond(is_implicit, implicit, explicit, attempt)
+    size = attempt.problem.history.result.size
+    blank = Step(jnp.zeros((DEGREE + 1, size)), attempt.x, jnp.zeros(size), jnp.zeros(()))
+    return lax.cond(is_needed, implicit if is_implicit else explicit, lambda _: blank, attempt)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _guarded(method: Callable[[Attempt], Step], attempt: Attempt) -> Step:
+    """A step that is not kept adds nothing to a gradient, not even zero times NaN."""
+    return method(attempt)
+
+
+def _guarded_backwards(_: Callable, pull_back: Callable, weights: Step) -> tuple[Attempt]:
+    is_used = (weights.coefs != 0).any() | (weights.x != 0).any()
+    return jax.tree.map(
+        lambda x: x if x.dtype == jax.dtypes.float0 else jnp.where(is_used, x, 0),
+        pull_back(weights),
+    )
+
+
+_guarded.defvjp(jax.vjp, _guarded_backwards)

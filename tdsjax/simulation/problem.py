@@ -68,7 +68,7 @@ def problem_of(
 
     def joined(t: jax.Array, x: jax.Array, delayed: jax.Array, bound: Any) -> jax.Array:
         parts = [jnp.ravel(jnp.asarray(part)) for part in equations(t, x, delayed, bound)]
-        return jnp.concatenate(parts, dtype=jnp.result_type(*parts, x))
+        return jnp.concatenate([x for x in parts if x.size], dtype=jnp.result_type(*parts, x))
 
     for dtype in (jnp.result_type(history.result.dtype, initial, float), np.dtype(complex)):
         rows = np.zeros((len(delays), history.result.size), dtype)

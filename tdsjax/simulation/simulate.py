@@ -90,7 +90,7 @@ def simulate(
         neutral_delays: The right-hand side then takes x'(t - delay) for each, after the states.
         forcing: For a linear system: a constant or a JAX function of t.
         jumps: Times at which the input or the history is not smooth. Most are found without it.
-        rtol: The relative tolerance of a step; 1e-9 by default.
+        rtol: The relative tolerance of a step; 1e-10 by default.
         atol: The absolute tolerance. By default it follows the size of the solution.
         stiff: True for implicit steps. By default they are used where the equation needs them.
         max_steps: The solver gives up after so many; a million by default.

@@ -12,19 +12,20 @@ from jax import lax
 from tdsjax.numerics.compiling import is_inside_jit, quick_jit
 from tdsjax.numerics.errors import TdsError, is_traced, warn_uncertified
 from tdsjax.simulation.breaks import untied
+from tdsjax.simulation.control import Control, Method, affordable_steps
 from tdsjax.simulation.inputs import Stops, find_history_stops, find_stops
 from tdsjax.simulation.problem import Problem
 from tdsjax.simulation.signals import traced
-from tdsjax.simulation.stepping import Control, Method, Outcome, affordable_steps, march
+from tdsjax.simulation.stepping import Outcome, march
 
-_DEFAULT_RTOL, _LEAST_RTOL = 1e-9, 1e-13
+_DEFAULT_RTOL, _LEAST_RTOL = 1e-10, 1e-13
 _DEFAULT_STEPS = 1_000_000
 _DEFAULT_RING = 2048
 _MOST_RING_BYTES = 2**30
-_LOOSER = 32  # the second solution's tolerance, at which its steps are twice as long
-# Their difference is then about 32 errors. Only a part of that is claimed, for the cases in which
+_LOOSER = 64  # the second solution's tolerance, at which its steps are over twice as long
+# Their difference is then about 50 errors. Only a part of that is claimed, for the cases in which
 # the error falls more slowly than the tolerance.
-_CLAIMED = 4
+_CLAIMED = 3
 _FEWEST_STEPS = np.array([47.0, 29.0])  # so that the two differ even where any step would do
 _POOR_ACCURACY = 0.05
 
@@ -88,8 +89,6 @@ def solve(problem: Problem, times: Any, options: Options | None = None) -> Solut
     control = Control(
         _DEFAULT_RTOL if options.rtol is None else options.rtol * 1.0,
         np.nan if options.atol is None else options.atol * 1.0,
-        0.0,
-        np.inf,
         _DEFAULT_STEPS * 1.0 if options.max_steps is None else options.max_steps * 1.0,
         options.stiff is None,
     )
@@ -153,16 +152,26 @@ def _real(problem: Problem) -> Problem:
 
 def _known_stops(problem: Problem, times: jax.Array) -> Stops:
     """The jumps that are named or found, and the first echoes of those in the history."""
-    start, found = times[0], [Stops(problem.jumps, jnp.inf, False, 0.0)]
-    before = jnp.where(problem.jumps < start, problem.jumps, jnp.inf)
+    start, named = times[0], jnp.sort(jnp.append(problem.jumps, jnp.inf))
+    found = [Stops(jnp.zeros(0), jnp.inf, False, 0.0)]
+
+    def unnamed(stops: jax.Array) -> jax.Array:
+        """A jump that is also named must move as the name does."""
+        near = 1e-13 * (abs(times).max() + problem.delays.max(initial=0))
+        return jnp.where(
+            named[jnp.searchsorted(named, stops - near)] < stops + near, jnp.inf, stops
+        )
+
+    before, after = [jnp.where(named < start, named, jnp.inf)], [named]
     if problem.drive is not None and problem.drive.is_timed:
         found.append(find_stops(problem.drive, times))
+        after.append(unnamed(found[-1].times))
     if problem.history.is_timed and len(problem.delays):
         found.append(find_history_stops(problem.history, start, problem.delays.max()))
-        before = jnp.append(before, found[-1].times)
-    stops = [*(x.times for x in found), (before[:, None] + problem.delays).ravel()]
+        before.append(unnamed(found[-1].times))
+    echoes = jnp.concatenate(before)[:, None] + problem.delays
     return Stops(
-        jnp.sort(jnp.concatenate([*stops, jnp.full(1, jnp.inf)])),
+        jnp.sort(jnp.concatenate([*after, echoes.ravel()])),
         jnp.array([x.longest_step for x in found]).min(),
         jnp.array([x.is_unresolved for x in found]).any(),
         jnp.array([x.size for x in found]).max(),

@@ -77,20 +77,19 @@ def linear_terms(system: System, is_forced: bool) -> Linear:
         raise TdsError(_NO_EQUATION)
     shape = layouts.value.shape[:1]
     try:
-        above, below = _quotient(layouts) if layouts.is_quotient else (lowered(layouts.value), None)
+        free = _without_poles(layouts) if layouts.is_quotient else lowered(layouts.value)
     except NotQuasiPolynomial:
         raise TdsError(_NO_EQUATION) from None
-    assert isinstance(above, Terms)
-    lag = _common_delay(above, inputs)
-    matrix = tm.multiply(above, Terms((), {Key(delay=-lag): ex.ONE}))
-    if below is None or not is_forced:
-        matrix = tm.broadcast(matrix, (*shape, *shape) or (1, 1))
-        inlet = outlet = intake = np.eye(matrix.shape[0])
-    else:
-        # N / M: the free response of N, plus M times the forced one.
-        below = tm.multiply(below, Terms((), {Key(delay=-lag): -ex.ONE}))
-        entries = [ex.ZERO, matrix, -ex.ONE, below, ex.ONE]
-        matrix, lag = tm.gather(entries, np.array([[1, 0, 0], [0, 1, 0], [2, 3, 4]])), Delay()
+    lag = _common_delay(free, inputs)
+    matrix = tm.broadcast(_advanced(free, lag), (*shape, *shape) or (1, 1))
+    inlet = outlet = intake = np.eye(matrix.shape[0])
+    if layouts.is_quotient and is_forced:
+        # N / M: the free response, plus M times the response of N to the forcing.
+        (whole,) = lifted(layouts.value).products()
+        above, below = expanded(whole.numerator), expanded(whole.denominator)
+        parts = (_advanced(x, _common_delay(above, inputs)) for x in (above, tm.negative(below)))
+        entries = [ex.ZERO, _advanced(free, lag), *parts, -ex.ONE, ex.ONE]
+        matrix, lag = tm.gather(entries, np.array([[1, 0, 0], [0, 2, 0], [4, 3, 5]])), Delay()
         intake, inlet, outlet = np.eye(3)[:, :1], np.eye(3)[:, 1:2], np.eye(3)[2:]
     (advance,) = _values([lag.node()], inputs)
     for _ in range(2):
@@ -102,20 +101,24 @@ def linear_terms(system: System, is_forced: bool) -> Linear:
     raise TdsError(_UNSOLVABLE)
 
 
-def _quotient(layouts: Layouts) -> tuple[tm.Value, tm.Value]:
+def _without_poles(layouts: Layouts) -> tm.Value:
+    """Terms with the roots of a scalar quotient, and no others."""
     if layouts.value.shape:
         raise TdsError(
             "tds.simulate needs differential equations, and this matrix has a denominator. "
             "Multiply each row by its own, or write the model with tds.transfer."
         )
-    (whole,) = lifted(layouts.value).products()
     if layouts.zeros is None or layouts.zeros.denominator.powers:
         raise TdsError(
             "The numerator and the denominator of this function share a root, so the numerator "
             "has a false mode. Write (1 - exp(-s tau)) / s with tds.exponential_kernel or "
             "tds.uniform_kernel, or cancel the common factor."
         )
-    return expanded(whole.numerator), expanded(whole.denominator)
+    return expanded(layouts.zeros)
+
+
+def _advanced(terms: tm.Value, lag: Delay) -> tm.Value:
+    return tm.multiply(terms, Terms((), {Key(delay=-lag): ex.ONE}))
 
 
 def _values(nodes: Sequence[Node], inputs: Sequence[Any]) -> list[Any]:
@@ -129,10 +132,11 @@ def _values(nodes: Sequence[Node], inputs: Sequence[Any]) -> list[Any]:
     return [values[node] * 1.0 for node in nodes]
 
 
-def _common_delay(terms: Terms, inputs: Sequence[Any]) -> Delay:
+def _common_delay(terms: tm.Value, inputs: Sequence[Any]) -> Delay:
     """The shortest of the highest power, if it is a factor of the whole equation."""
-    degree = max(key.power for key in terms.coefs)
-    delays = [key.delay for key in terms.coefs if key.power == degree and not key.kernels]
+    keys = tm.coefs_of(terms)
+    degree = max(key.power for key in keys)
+    delays = [key.delay for key in keys if key.power == degree and not key.kernels]
     values = _values([delay.node() for delay in delays], inputs)
     if is_traced(values) or not delays:
         return Delay() if Delay() in delays or not delays else delays[0]

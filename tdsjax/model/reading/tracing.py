@@ -15,11 +15,11 @@ from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.expression import Node
 from tdsjax.model.algebra.terms import S, Terms
 from tdsjax.model.factoring.arrays import Fractions
-from tdsjax.model.limits import as_written
 from tdsjax.model.reading.digest import content_of
 from tdsjax.model.reading.interpreter import Interpreter
 from tdsjax.model.reading.values import Known, Opaque, delays_in, fault_of
 from tdsjax.model.structure import Function, Slot, Structure, independent_of_s
+from tdsjax.numerics.contexts import as_written
 from tdsjax.numerics.errors import TdsError, is_traced
 
 _CONCRETE_ERRORS = (
