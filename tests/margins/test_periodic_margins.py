@@ -21,6 +21,7 @@ def test_constant_coefficients_give_the_certified_ranges():
     assert tds.delay_margin(plant, "tau", 1.0) == 1.0
 
 
+@pytest.mark.slow
 def test_a_stable_range_of_a_sixty_thousandth_is_found():
     found = tds.stability_intervals(ACT_AND_WAIT.at(a=5.0), "k", (0, 1000))
     ends = (1 + np.array([-1, 1]) * np.exp(-10)) * np.exp(5) / 0.8
@@ -48,6 +49,7 @@ def test_distances_along_rays_and_curves():
     )
 
 
+@pytest.mark.slow
 def test_a_margin_that_is_not_found_is_nan_and_says_so():
     with pytest.warns(tds.UncertifiedWarning, match="No multiplier meets the circle"):
         assert np.isnan(tds.delay_margin(ACT_AND_WAIT.at(a=-1.0, k=0.0), "tau"))

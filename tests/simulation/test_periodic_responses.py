@@ -8,6 +8,7 @@ import tdsjax as tds
 
 
 @pytest.mark.parametrize("values", [{}, {"cut": 0.0}, {"wait": 0.9999, "cut": 0.9999, "k": 3e3}])
+@pytest.mark.slow
 def test_each_period_multiplies_the_state_by_the_multiplier(values):
     plant = ACT_AND_WAIT.at(**values)
     multiplier = float(act_and_wait_multiplier(**plant.params))

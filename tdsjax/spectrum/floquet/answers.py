@@ -65,7 +65,9 @@ def _answer(system: System, answer: Callable[..., int], dtype: type, *rest: Any)
 
 def _count(pieces: Pieces, right_of: Any, warns: bool = False) -> int:
     level = float(right_of * pieces.inspection.period)
-    spectrum = spectrum_of(pieces, above=level) if np.isfinite(level) else spectrum_of(pieces)
+    if not np.isfinite(level):
+        return UNDECIDED
+    spectrum = spectrum_of(pieces, above=level)
     number = spectrum.count_outside(level)
     if warns and number == UNDECIDED:
         warn_uncertified(f"The count is UNDECIDED. {spectrum.doubt}")

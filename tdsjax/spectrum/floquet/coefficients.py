@@ -59,13 +59,15 @@ class Coefficients:
         is_rough = (abs(self.jumps).max(axis=(1, 2, 3)) > _JUMP * size) | (kinks > _KINK * size)
         return self.edges[1:][is_rough]
 
-    def rates(self, level: float, shift: float) -> np.ndarray:
+    def rates(self, level: float, shift: float, asked: float = 0.0) -> np.ndarray:
         """For each piece, how fast exp(-shift t) x turns, if x grows like exp(level t).
 
         With time frozen, x follows the eigenvalues of sum_j A_j z_j, where |z_j| is the decay over
-        a delay. Its phase is not known, so several are tried.
+        a delay. Its phase is not known, so several are tried. A very low level may be rounding,
+        so it is believed only down to the one that was ``asked`` for.
         """
-        gains = np.exp(np.minimum(-level * self.delays, _GREATEST_GAIN))
+        greatest = np.clip(-min(asked, 0.0) * self.delays, _GREATEST_GAIN, 100)
+        gains = np.exp(np.minimum(-level * self.delays, greatest))
         turns = np.cumsum(self.delays > 0) * (self.delays > 0)
         angles = np.arange(5)[:, None] * (2 * np.pi / 5) * np.sqrt(turns)
         factors = gains * np.exp(1j * angles[: 5 if turns.any() else 1])

@@ -28,7 +28,7 @@ class Basis(NamedTuple):
 
 @cache
 def basis_of(degree: int) -> Basis:
-    places = np.append(-1.0, legroots([0] * (degree - 1) + [-1, 1]))
+    places = np.append(-1.0, legroots([0] * (degree - 1) + [-1, 1]).real)
     places[-1] = 1.0
     to_series = np.linalg.inv(cheb.chebvander(places, degree))
     gaps = (places[:, None] - places) / 2 + np.eye(degree + 1)

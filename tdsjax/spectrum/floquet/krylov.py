@@ -14,6 +14,7 @@ NEGLIGIBLE = 1e-11
 _ALWAYS_DENSE = 64  # up to this size all eigenvalues cost less than an iteration
 _SETTLED = 1e-14  # a residual, as a share of the largest eigenvalue
 _SAME = 1e-6  # relative: eigenvalues this close may be copies of one
+_WIDEST = 1e5  # a ratio of powers of eigenvalues that leaves the lesser enough digits
 _MOST_VECTORS, _MOST_ENTRIES = 1200, 2**25  # of a basis: some seconds, and 256 MB
 
 
@@ -57,10 +58,13 @@ def largest(step: Map, size: int, periods: int, growth: float, wanted: Wanted) -
             vectors = step(vectors) * np.exp(-growth)
         return vectors
 
-    powers = wanted._replace(above=np.exp(periods * (np.log(wanted.above) - growth)))
     width = 1 if wanted == Wanted(1) else 3
     while True:
-        basis, is_settled = _leading_subspace(power, size, width, powers)
+        powers = wanted._replace(above=np.exp(periods * (np.log(wanted.above) - growth)))
+        basis, spread, is_settled = _leading_subspace(power, size, width, powers)
+        if periods > 1 and spread > _WIDEST:
+            periods = max(int(periods * 0.7 * np.log(_WIDEST) / np.log(min(spread, 1e30))), 1)
+            continue
         values, vectors = np.linalg.eig(basis.conj().T @ step(basis))
         # A block finds no more copies of an eigenvalue than it has columns.
         copies = (abs(values[:, None] - values) < _SAME * abs(values)).sum(axis=0).max()
@@ -74,8 +78,13 @@ def _sorted(values: np.ndarray, vectors: np.ndarray, is_settled: bool) -> Eigenp
     return Eigenpairs(values[order].astype(complex), vectors[:, order], is_settled)
 
 
-def _leading_subspace(step: Map, size: int, width: int, wanted: Wanted) -> tuple[np.ndarray, bool]:
-    """An orthonormal basis for the wanted eigenvalues, and whether their residuals are rounding."""
+class _Subspace(NamedTuple):
+    basis: np.ndarray  # orthonormal, for the wanted eigenvalues
+    spread: float  # the ratio of the first of them to the last
+    is_settled: bool  # whether their residuals are rounding
+
+
+def _leading_subspace(step: Map, size: int, width: int, wanted: Wanted) -> _Subspace:
     rng = np.random.default_rng(0)
     most = max(min(_MOST_VECTORS, _MOST_ENTRIES // size), 2 * width)
     block = step(rng.normal(size=(size, width)))
@@ -86,7 +95,8 @@ def _leading_subspace(step: Map, size: int, width: int, wanted: Wanted) -> tuple
         if size <= min(2 * target, _MOST_VECTORS):
             whole = step(np.eye(size))
             moduli = -np.sort(-abs(np.linalg.eigvals(whole)))
-            return _invariant(whole, moduli, wanted.among(moduli)), True
+            count = wanted.among(moduli)
+            return _Subspace(_invariant(whole, moduli, count), moduli[0] / moduli[count - 1], True)
         basis = np.pad(basis, ((0, target + width - len(basis)), (0, 0)))
         projected = np.pad(projected, ((0, target + width - len(projected)), (0, target - done)))
         if not done:
@@ -103,21 +113,22 @@ def _leading_subspace(step: Map, size: int, width: int, wanted: Wanted) -> tuple
         rivals = moduli + residuals >= max(moduli[count - 1], NEGLIGIBLE * moduli[0]) * (1 - _SAME)
         is_settled = bool((residuals[rivals] <= _SETTLED * moduli[0]).all())
         if is_settled or target >= most:
-            return basis[:target].T @ _invariant(projected[:target], moduli, count), is_settled
+            leading = basis[:target].T @ _invariant(projected[:target], moduli, count)
+            return _Subspace(leading, moduli[0] / moduli[count - 1], is_settled)
         done, target = target, target * 3 // 2
 
 
 def _orthonormal(block: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Gram-Schmidt, twice. A trace of noise gives a new direction where the block has none."""
+    """Gram-Schmidt, repeated. A trace of noise gives a new direction where the block has none."""
     block = block + 1e-20 * (abs(block).max() or 1.0) * rng.random(block.shape)
-    for _ in range(3):
+    for done in range(3):
         block = block - rows.T @ (rows @ block.conj()).conj()
         if block.shape[1] > 1:
             block, triangle = np.linalg.qr(block)
             left = abs(np.diag(triangle)).min()
         else:
             block /= (left := np.linalg.norm(block))
-        if _ and left > 0.5:
+        if done and left > 0.5:
             break
     return block
 

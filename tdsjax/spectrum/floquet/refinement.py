@@ -19,10 +19,7 @@ _AIM = 0.3  # the share of the allowed error at which refining stops
 _AWAY = 1e-6  # the error allowed to a multiplier, as a share of its distance from a counted circle
 _ROUNDING = 2e-14  # of a multiplier, for each element: the derivative matrix has a norm of 1e3
 _SMOOTH = 1e-13  # the last terms of a solution's series that rounding leaves
-_MILD, _WILD = (
-    4.0,
-    40.0,
-)  # logs of a range of sizes that costs no digits, and all of them
+_MILD, _WILD = 4.0, 40.0  # logs of ranges of size that cost few digits, and all
 _OVERFLOW = 600.0  # a shift that brings an overflow nearer to the range of a double
 _FIRST_RATE = 400.0  # the most that delayed terms add to the rate while the growth is unknown
 _ECHOES = 50  # points of the mesh that a generation of kinks may add
@@ -63,7 +60,7 @@ class _Plan:
         self.shift, self.shifts, self.generations, self.splits = 0.0, 0, 3, np.zeros(0)
         self.envelope = np.array([[0.0], [0.0]])  # phases, and the log of the solution's size
         self.level = min(above, 0.0)  # the mesh holds every solution that grows at least so fast
-        self.rates = system.rates(self.level, 0.0)
+        self.rates = system.rates(self.level, 0.0, above)
         if self.rates.max() > _FIRST_RATE:
             self.level = np.inf
             undelayed = system.rates(np.finfo(float).max, 0.0)
@@ -95,11 +92,12 @@ class _Plan:
     def adapt(self, fine: Monodromy, history: np.ndarray, logs: np.ndarray) -> bool:
         """Learn from the multipliers and the dominant solution; whether to solve again."""
         lowest = logs[-1].real if self.above == np.inf else max(logs[-1].real, self.above)
-        growth = logs[0].real - self.shift
-        spread = growth if growth > 0 else -growth * fine.periods
-        if _MILD < spread < np.inf and self.shifts < _MOST_SHIFTS:
-            self.shift, self.shifts, self.level = logs[0].real, self.shifts + 1, lowest
-            self.rates = self.system.rates(lowest, self.shift)
+        # A solution that grows less than the shift would be lost in a long history.
+        target = logs[0].real if fine.periods == 1 else min(lowest, logs[0].real)
+        growth = target - self.shift
+        if _MILD < abs(growth) * fine.periods < np.inf and self.shifts < _MOST_SHIFTS:
+            self.shift, self.shifts, self.level = target, self.shifts + 1, lowest
+            self.rates = self.system.rates(lowest, self.shift, self.above)
             self.envelope[1] -= growth * (self.envelope[0] - 0.5) * bool(self.envelope[1].any())
             return True
 
@@ -107,13 +105,13 @@ class _Plan:
         # Rounding in its loud part would swamp the quiet part, which matters just as much.
         sizes = abs(fine.solution(history)).reshape(len(fine.widths), -1).max(axis=1)
         loudness = np.log(np.maximum(sizes / sizes.max(), np.exp(-_OVERFLOW)))
-        is_uneven = np.ptp((loudness - np.log(fine.envelope))[fine.elements]) > 1.5 * _MILD
-        if is_uneven := is_uneven and sizes.min() > 0:
+        unevenness = np.ptp((loudness - np.log(fine.envelope))[fine.elements])
+        if is_uneven := unevenness > 1.5 * _MILD and sizes.min() > 0:
             self.envelope = np.stack([fine.mesh[:-1] + fine.widths / 2, loudness])
 
         # The mesh must hold every solution that could rival those that were found.
         if lowest < self.level - 0.5:
-            self.level, needed = lowest, self.system.rates(lowest, self.shift)
+            self.level, needed = lowest, self.system.rates(lowest, self.shift, self.above)
             enough = 1.5 * np.maximum(self.system.densities(self.rates), 1)
             if (self.system.densities(needed) > enough).any():
                 self.rates = np.maximum(self.rates, needed)
@@ -139,9 +137,7 @@ def _refined(plan: _Plan, count: int, allowed: float, line: float) -> Spectrum:
         wanted = Wanted(count, np.exp(plan.above - plan.shift))
         pairs = largest(fine.step, fine.size, fine.periods, growth, wanted)
         moduli = abs(pairs.values[: wanted.among(abs(pairs.values))])
-        is_complete = bool(
-            moduli.min() > NEGLIGIBLE * moduli[0] or wanted.above > NEGLIGIBLE * moduli[0]
-        )
+        is_complete = bool(max(moduli[-1], wanted.above) > NEGLIGIBLE * moduli[0])
         moduli = moduli[moduli >= NEGLIGIBLE * moduli[0]]
         logs = plan.shift + np.log(pairs.values[: len(moduli)])
         if remaining and not best.pairs and plan.adapt(fine, pairs.vectors[:, 0], logs):

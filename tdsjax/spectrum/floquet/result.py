@@ -23,6 +23,7 @@ class Multipliers(Plottable):
 
     Attributes:
         values: Largest first; of a conjugate pair, the upper one first. A multiple one is repeated.
+            They may overflow or underflow, which the exponents do not.
         exponents: The numbers s with value = exp(s period). Im s is the strongest frequency in the
             solution. Re s is exactly 0 for a multiplier on the unit circle, to within its error.
         errors: An estimate of the error of each value, from two degrees of collocation.
@@ -80,10 +81,14 @@ def multipliers(system: System, n: int = 4) -> Multipliers:
         exponents = exponents_of(spectrum, not np.iscomplexobj(pieces.values)) / period
         values = spectrum.values
         errors = np.where(np.isnan(values), np.inf, abs(values) * spectrum.errors)
+    # After the first that is blurred, not even the order is known.
+    count = max(int(np.cumprod(spectrum.is_known).sum()), 1)
     if not spectrum.is_accurate:
-        outcome = f"The multipliers may be off by {errors.max():.1e}."
+        outcome = f"The multipliers may be off by {errors[:count].max():.1e}."
         if not (spectrum.is_known[0] or spectrum.is_deadbeat):
             outcome = "The multipliers were not resolved, and are NaN."
             values, exponents, errors = values * np.nan, exponents * np.nan, errors + np.inf
+        elif count < len(values):
+            outcome += f" Only {count} could be resolved."
         warn_uncertified(f"{outcome} {spectrum.status.message}")
-    return Multipliers(values, exponents, errors, period)
+    return Multipliers(values[:count], exponents[:count], errors[:count], period)

@@ -28,10 +28,12 @@ def scalar_roots(a, b, tau):
         (-30, 1e-9, 1, 1, 0),  # a multiplier of 1e-10
         (-1, -2, 100, 100, 0),  # 56 unstable
         (-1, -2, 30, 1.1, 0),  # a delay of many periods
+        (0.5, 1, 60, 12, 0),  # one solution outgrows the other 16 by 1e13 over the delay
         (0, -1, 1e-3, 3e3, 0),  # the multiplier underflows
         (-0.1, -0.5, 6, 6, 30),  # the solution swells by 1e25
     ],
 )
+@pytest.mark.slow
 def test_extreme_scalar_equations(a, b, tau, T, swing):
     plant, roots = SCALAR.at(a=a, b=b, tau=tau, T=T, swing=swing), scalar_roots(a, b, tau)
     assert tds.spectral_abscissa(plant) == pytest.approx(roots.real.max(), abs=1e-9)
@@ -47,6 +49,7 @@ def test_hundreds_of_cycles_in_a_period():
     )
 
 
+@pytest.mark.slow
 def test_what_cannot_be_resolved_is_nan_and_says_so():
     plant = MATHIEU.at(delta=1e12)
     with pytest.warns(tds.UncertifiedWarning, match="vibrate too often"):
