@@ -84,6 +84,13 @@ def test_the_states_have_the_transfer_of_the_diagram(name):
     check_realisation(DIAGRAMS[name]())
 
 
+def test_a_delay_behind_a_large_model_keeps_few_signals():
+    A, B, C = np.random.default_rng(0).normal(size=(3, 30, 30))
+    loop = (transfer((A - 9 * np.eye(30), B[:, :1], C[:1], 0)) * PID * "exp(-s)").feedback()
+    check_realisation(loop)
+    assert realisation_of(loop).past.shape[2] <= 6
+
+
 BLOCKS = ["0.3", "0.4 exp(-s)", "exp(-0.7 s) / (s + 1)", "(s + 3) / (4 s + 1)", "0.2 / s"]
 JOINS = [lambda a, b: a * b, lambda a, b: a - b, lambda a, b: a.feedback(b)]
 JOINS += [lambda a, b: (a * "1 / (s + 2)").feedback("1 + 0.5 s") * b]

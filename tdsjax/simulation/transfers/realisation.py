@@ -12,8 +12,8 @@ import numpy as np
 from tdsjax.model.algebra import expression as ex
 from tdsjax.model.algebra.delays import Delay, snapped
 from tdsjax.model.algebra.expression import Node, NotQuasiPolynomial
-from tdsjax.model.algebra.first_order import is_invertible
-from tdsjax.model.algebra.program import Program, probe
+from tdsjax.model.algebra.first_order import RANK_TOLERANCE, is_invertible, rank_of
+from tdsjax.model.algebra.program import Program, is_smooth, probe
 from tdsjax.model.algebra.terms import Key
 from tdsjax.model.diagrams.bordering import bordered, in_inverse_powers
 from tdsjax.model.diagrams.equations import equations_of
@@ -25,6 +25,7 @@ from tdsjax.numerics.errors import TdsError, is_traced
 from tdsjax.simulation.transfers import rewriting
 from tdsjax.simulation.transfers.rewriting import Terms, moved
 
+_FEW_SIGNALS = 8
 _FRACTIONAL = (
     "is fractional, or no quotient of polynomials, delays and kernels, so no delay equation "
     "describes it. A gamma kernel needs a whole shape that is not traced. Approximate the block "
@@ -164,23 +165,46 @@ def _observer_form(terms: Terms, known: rewriting.Known) -> _Implicit:
     return _Implicit(list(gains.values()), list(gains), firsts, chain)
 
 
+def _delayed_signals(gains: list[Node], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Columns and a matrix, with gain = gain[:, columns] @ matrix for all values of the parameters.
+
+    A delay behind a large model reads all its states, but only as a few outputs.
+    """
+    from scipy.linalg import qr
+
+    used = np.flatnonzero(sum((gain.support.any(axis=0) for gain in gains), np.zeros(size)))
+    units = np.eye(size)[used]
+    if len(used) <= _FEW_SIGNALS or not all(map(is_smooth, gains)):
+        return used, units
+    samples = np.concatenate(probe(gains, (0.3,) * 4)).transpose(2, 0, 1)[..., used]
+    rows = samples[1:].reshape(-1, len(used))
+    if not np.isfinite(samples).all() or 2 * (rank := rank_of(rows)) > len(used):
+        return used, units
+    chosen = qr(rows, mode="r", pivoting=True)[1][:rank]
+    mixture = np.linalg.lstsq(rows[:, chosen], rows)[0]
+    trial, scales = samples[0], abs(rows).max(axis=0)
+    sizes = (abs(trial) / np.where(scales > 0, scales, 1)).max(axis=1, keepdims=True) * scales
+    fits = abs(trial[:, chosen] @ mixture - trial) <= RANK_TOLERANCE * sizes
+    return (used[chosen], mixture @ units) if fits.all() else (used, units)
+
+
 def _explicit(
     implicit: _Implicit, shape: tuple[int, int], values: Callable[[list[Node]], list[Any]]
 ) -> Realisation:
     """Solve for the unknowns. Only those that enter a delay, and the outputs, stay signals."""
     (outputs, inputs), (size, states) = shape, implicit.firsts.shape
-    is_kept = np.arange(size) >= size - outputs
-    for gain in implicit.gains[1:]:
-        is_kept |= gain.support.any(axis=0)
+    read, mixture = _delayed_signals(implicit.gains[1:], size)
+    read = np.r_[read, size - outputs : size]
+    mixture = np.vstack([mixture, np.eye(size)[-outputs:]])
     gains = values(implicit.gains)
     xp = jnp if is_traced(gains) else np
     entering = np.eye(size + states)[:, size - outputs - inputs : size - outputs]
     fixed = np.hstack([np.vstack([implicit.firsts, implicit.chain]), -entering])
-    sources = xp.hstack([fixed, *(gain[:, is_kept] for gain in gains[1:])])
+    sources = xp.hstack([fixed, *(gain[:, read] for gain in gains[1:])])
     with np.errstate(all="ignore"):
         unknowns = -xp.linalg.solve(gains[0][:size], sources[:size])
-        both = xp.vstack([sources[size:] + gains[0][size:] @ unknowns, unknowns[is_kept]])
-    past = both[:, states + inputs :].reshape(len(both), len(gains) - 1, is_kept.sum())
+        both = xp.vstack([sources[size:] + gains[0][size:] @ unknowns, mixture @ unknowns])
+    past = both[:, states + inputs :].reshape(len(both), len(gains) - 1, len(read))
     nodes = [ex.ZERO, *(snapped(key.delay.node()) for key in implicit.keys[1:] if not key.kernels)]
     delays = values([ex.stack(nodes)])[0][1:]
     windows = tuple(x for key in implicit.keys for x in key.kernels)
