@@ -1,5 +1,6 @@
 """Transfers in time, against closed forms, Laplace inversion and python-control."""
 
+import json
 import math
 import pickle
 import runpy
@@ -17,6 +18,7 @@ from scipy.optimize import brentq
 
 import tdsjax as tds
 from tdsjax import transfer
+from tdsjax.front import cli
 from tdsjax.simulation.transfers.realisation import realisation_of
 
 slow = pytest.mark.slow
@@ -175,6 +177,22 @@ def test_a_peak_that_is_only_approached_and_a_response_without_an_end():
     with pytest.warns(tds.UncertifiedWarning, match="not stable"):
         info = tds.step_info(SPRING.at(z=-0.01))
     assert info["Peak"] == math.inf and math.isnan(info["SteadyStateValue"])
+
+
+def test_a_solver_that_gives_up_leaves_no_figure():
+    with pytest.warns(tds.UncertifiedWarning, match="step limit"):
+        info = tds.step_info(SPRING, max_steps=100)
+    assert np.isnan(list(info.values())).all()
+
+
+def test_the_command(capsys, monkeypatch):
+    monkeypatch.setattr(cli, "enable_cache", lambda: None)
+    line = ["step", SPRING.description, "--set", "K=1", "--set", "L=1.5", "--set"]
+    assert cli.main([*line, "z=0.6", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["PeakTime"] == pytest.approx(1.5 + math.pi / 0.8)
+    assert cli.main([*line, "z=0"]) == 1
+    assert cli.main([*line, "z=0.6", "--band", "5"]) == 2
+    assert "--band is 5" in capsys.readouterr().err
 
 
 def test_impulses_recur_round_a_loop():

@@ -90,10 +90,11 @@ def figures_of(
         times, heights = ev.located(brackets, values / unit, areas / unit, levels, entry.peak)
         times = jnp.where(brackets.is_found, times, jnp.nan)
         found = _from_events(grid, entry, unit, times, heights, is_whole)
+        is_lost = jnp.isnan(entry.values).any() | jnp.isnan(values).any()
         tail = jnp.where(grid > 0.7 * grid[-1], abs(entry.values - entry.has_unit), 0).max()
         lasts = tail > _LASTING * entry.peak + NOISE * greatest / abs(entry.unit)
         is_unsteady = ~jnp.isfinite(gain) | (abscissa > 0) | (is_whole & (abscissa == 0) & lasts)
-        found = jnp.where(is_unsteady, _UNSTEADY, jnp.where(jnp.isnan(entry.peak), jnp.nan, found))
+        found = jnp.where(is_unsteady, _UNSTEADY, jnp.where(is_lost, jnp.nan, found))
         return found, jnp.where(jnp.isnan(found[0]), jnp.nan, times[: ev.SETTLING])
 
     gains = gains.real.reshape(entries.unit.shape[::-1]).T
