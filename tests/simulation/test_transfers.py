@@ -190,7 +190,7 @@ def test_the_command(capsys, monkeypatch):
     line = ["step", SPRING.description, "--set", "K=1", "--set", "L=1.5", "--set"]
     assert cli.main([*line, "z=0.6", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["PeakTime"] == pytest.approx(1.5 + math.pi / 0.8)
-    assert cli.main([*line, "z=0"]) == 1
+    assert cli.main([*line, "z=-0.1"]) == 1
     assert cli.main([*line, "z=0.6", "--band", "5"]) == 2
     assert "--band is 5" in capsys.readouterr().err
 

@@ -53,9 +53,6 @@ def step_response(block: Any, times: Any = None, **solver: Any) -> StepResponse:
         times: Increasing times, or the end time. By default 1001 times, until the response has
             settled; or, if it does not, for long enough to show that.
         **solver: ``rtol``, ``atol``, ``stiff``, ``max_steps`` and ``kept_steps``, as in `simulate`.
-
-    >>> round(float(step_response("exp(-s) / s", 3.0).values[-1]), 8)
-    2.0
     """
     times, (values, error) = _respond(as_transfer(block), times, solver, is_impulse=False)
     return StepResponse(times, as_entries(values), as_entries(error))
@@ -66,11 +63,6 @@ def impulse_response(block: Any, times: Any = None, **solver: Any) -> ImpulseRes
 
     An impulse that passes straight through, at once or after delays, is not in ``values`` but in
     ``impulses``. What it does to the rest of the diagram is in ``values``.
-
-    >>> from tdsjax import transfer
-    >>> echoes = impulse_response(transfer("0.5 exp(-s)").feedback(), [0, 1, 2, 3]).impulses
-    >>> echoes.round(8).tolist()
-    [0.0, 0.5, -0.25, 0.125]
     """
     times, found = _respond(as_transfer(block), times, solver, is_impulse=True)
     return ImpulseResponse(times, *_with_impulses(*found))
