@@ -44,7 +44,7 @@ def check_against_collocation(model, axes, nodes):
     return found
 
 
-@pytest.mark.parametrize("immersion", [1.0, 0.05])
+@pytest.mark.parametrize("immersion", [pytest.param(1.0, marks=pytest.mark.slow), 0.05])
 @pytest.mark.parametrize("y", [[], pytest.param([TOOL], marks=pytest.mark.slow)], ids=["x", "xy"])
 def test_the_benchmarks_of_insperger_and_stepan(y, immersion):
     model = CUT | {"x": [TOOL], "y": y, "immersion": immersion}

@@ -44,7 +44,7 @@ def test_the_smallest_root_and_the_count_of_polynomials_with_known_roots(seed):
     reals = rng.uniform(1, 3, (512, 2)) * [-1, 1]
     roots = np.hstack([pairs, pairs.conj(), reals]) * 10.0 ** rng.uniform(-2, 1, (512, 1))
     coefs = np.array([np.pad(np.poly(1 / row).real, (0, 11)) for row in roots]).T
-    found, least = polynomials.smallest_root(coefs), abs(roots).min(1)
+    found, least = polynomials.smallest_root(coefs, 24, 20), abs(roots).min(1)
     assert found.is_smallest.all()
     np.testing.assert_allclose(np.hypot(found.re, found.im), least, rtol=1e-7)
     inside = polynomials.roots_inside((coefs, 1.5 * least))
@@ -53,8 +53,12 @@ def test_the_smallest_root_and_the_count_of_polynomials_with_known_roots(seed):
 
 @pytest.mark.parametrize(
     "name, values",
-    [("b", (-9, 4)), pytest.param("a", (-3, 0.9), marks=pytest.mark.slow)],
-    ids=["gain", "no gain"],
+    [
+        ("b", (-2.5, 1)),
+        pytest.param("b", (-9, 4), marks=pytest.mark.slow),
+        pytest.param("a", (-3, 0.9), marks=pytest.mark.slow),
+    ],
+    ids=["gain", "high gain", "no gain"],
 )
 def test_abscissa_count_and_kind_follow_lambert(name, values, no_collocation):
     axes = {"T": np.linspace(0.3, 3, 9), name: np.linspace(*values, 60)}
@@ -67,6 +71,13 @@ def test_abscissa_count_and_kind_follow_lambert(name, values, no_collocation):
     np.testing.assert_array_equal(found.kind, np.where(exact.imag == 0, "fold", "hopf"))
     counts = sum(scalar_exponents(**nodes, branch=k).real > 0 for k in range(-9, 10))
     np.testing.assert_array_equal(tds.chart(SCALAR, axes, quantity="count").unstable, counts)
+
+
+@pytest.mark.slow
+def test_a_long_axis_is_solved_in_parts(no_collocation):
+    b = np.linspace(-9, 4, 12_000)
+    found = tds.chart(SCALAR, {"T": [1.0], "b": b})
+    np.testing.assert_allclose(found.abscissa[0], scalar_exponents(0, b, 1).real, atol=1e-8)
 
 
 def test_the_reference_multiplier_of_the_delayed_mathieu_equation(mathieu):
@@ -92,6 +103,9 @@ def test_no_delay_gives_the_chart_of_ince_and_strutt():
     np.testing.assert_array_equal(found.kind[:, 0], expected)
     np.testing.assert_array_equal(found.abscissa[:, 0] == 0, expected == "hopf")
     assert not found.stable.any()
+    plt.switch_backend("agg")
+    assert {"flip", "fold"} < {text.get_text() for text in found.plot().get_legend().get_texts()}
+    plt.close("all")
 
 
 def test_the_boundary_is_refined_and_has_kinds():
@@ -191,7 +205,7 @@ def test_the_kernels_call_no_host_on_cuda():
             harmonics.harmonics_kernel,
             (positions, 4, [values, row + 0j, row + 0j, 1j * coefs[:2]], form, 1.0),
         ),
-        (polynomials.smallest_root, (coefs,)),
+        (polynomials.smallest_root, (coefs, 24, 20)),
     ):
         traced = jax.jit(lambda kernel=kernel, arguments=arguments: kernel(*arguments)).trace()
         assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()

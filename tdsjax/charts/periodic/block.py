@@ -44,7 +44,9 @@ def periodic_fields(points: Points, shape: tuple[int, ...] | None, counting: boo
 
     nodes = np.flatnonzero(is_valid & look.has_one_delay)
     if nodes.size and suits_determinant(points) and (cut := with_all_breaks(points.take(nodes))):
-        put(*_by_determinant(points._replace(form=cut.form), look, nodes, shape, counting))
+        declared = points._replace(form=cut.form)
+        look = look if cut.form is points.form else look_at(declared)
+        put(*_by_determinant(declared, look, nodes, shape, counting))
     left = np.flatnonzero(is_valid & ~fields["accurate"])
     for start in range(0, len(left), _AT_ONCE):
         nodes = left[start : start + _AT_ONCE]

@@ -54,11 +54,14 @@ class Monodromies(NamedTuple):
     scale: np.ndarray
 
     def at(self, nodes: np.ndarray, z: np.ndarray, order: int = 0) -> np.ndarray:
-        """Phi or its first derivative, of shape (nodes, n, n)."""
-        series, scale = self.series[..., self.own[nodes]], self.scale[nodes]
-        if order:
-            series = np.arange(1, len(series))[:, None, None, None] * series[1:] * scale
-        return np.moveaxis(_horner(series, self.offset[nodes] + scale * z), -1, 0)
+        """Phi or its first derivative at z (nodes, points), of shape (nodes, points, n, n)."""
+        scale, powers = self.scale[nodes, None], np.arange(len(self.series))
+        v = np.vander((self.offset[nodes, None] + scale * z).ravel(), len(powers), increasing=True)
+        v = v.reshape(*z.shape, -1)
+        factors = powers * scale[..., None] * np.roll(v, 1, -1) if order else v
+        series = np.moveaxis(self.series, -1, 0)[self.own[nodes]]
+        parts = np.stack([factors.real, factors.imag]) @ series.reshape(len(z), len(powers), -1)
+        return (parts[0] + 1j * parts[1]).reshape(*z.shape, *series.shape[2:])
 
 
 class Determinants:
@@ -66,7 +69,8 @@ class Determinants:
 
     Attributes:
         polynomials: The coefficients of g, with shape (powers, nodes).
-        coarser, finer: Phi on two meshes. The coefficients are those of the finer.
+        finer: Phi, from which they come.
+        coarser: Phi on a coarser mesh, and with fewer terms.
     """
 
     def __init__(self, family: Family, nodes: np.ndarray, effort: Effort) -> None:
@@ -84,7 +88,7 @@ class Determinants:
         reach = (np.abs(offsets) + np.abs(scales)).max(1)[of_group]
         request = Request(family.lines.values[:, lines[of_line]], centres[of_group], reach)
         kernel = partial(series_kernel, family.lines.positions, terms)
-        batch = widened(max(256 // n**2, 4), 64 * n * n * terms)
+        batch = widened(max(512 // max(n * n, 8), 8), 64 * n * n * terms)
         series = run_batches(kernel, request, family.lines.form, fineness, batch=batch)
 
         def at_nodes(invariants: np.ndarray, table: np.ndarray) -> np.ndarray:
@@ -100,9 +104,10 @@ class Determinants:
         self.polynomials[0] = 1.0
         self._doubts = at_nodes(abs(finer - coarser) + 4 * EPSILON * abs(finer), abs(table))
         self._last, self._terms = abs(finer[:, -2:]), terms
-        self.coarser, self.finer = (
-            Monodromies(x, own, offsets[group, seat], scales[group, seat]) for x in series.monodromy
+        self.finer = Monodromies(
+            series.monodromy[1], own, offsets[group, seat], scales[group, seat]
         )
+        self.coarser = self.finer._replace(series=series.monodromy[0, :-2])
 
     def errors(self, size: Any, nodes: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Estimates where |z| = size: the whole error of g, and the part from the terms left out.

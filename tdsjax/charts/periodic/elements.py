@@ -27,6 +27,8 @@ INTEGRALS = (
 )
 MOST_ELEMENTS = 4096  # in one smooth piece
 
+_LARGE = 9  # matrices of this size multiply faster as such than entry by entry
+
 
 class Lanes(NamedTuple):
     """Inside a kernel: one form, and in each lane values for its inputs at ``positions``."""
@@ -77,6 +79,8 @@ def present_and_delayed(form: PeriodicForm, phase: jax.Array) -> tuple[jax.Array
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    if min(left.shape[-2], right.shape[-2]) >= _LARGE or left.shape[-2] > 2 * _LARGE:
+        return jnp.einsum("...ijl,...jkl->...ikl", left, right)
     terms = [left[..., :, j, None, :] * right[..., None, j, :, :] for j in range(left.shape[-2])]
     return sum(terms[1:], terms[0])
 
@@ -86,26 +90,28 @@ def trace_of_product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def integrate(values: jax.Array) -> jax.Array:
-    return jnp.tensordot(INTEGRALS, values, 1)
+    return jnp.tensordot(INTEGRALS.astype(values.dtype), values, 1, precision="highest")
 
 
-def swept(matrices: jax.Array, start: jax.Array, sweeps: int, guess: Any = None) -> jax.Array:
-    """Y at the points and at the end of an element of length 1, for Y' = matrices Y.
+def swept(
+    rate: Callable[[Any], Any], start: jax.Array, sweeps: int, guess: Any = None
+) -> jax.Array:
+    """Y at the points and at the end of an element of length 1, for Y' = rate(Y).
 
     Picard's iteration needs no linear solve. Each sweep adds a term of the exponential series.
     """
 
     def sweep(_: Any, values: jax.Array) -> jax.Array:
-        return start + integrate(product(matrices, values[:POINTS]))
+        return start + integrate(rate(values[:POINTS]))
 
     guess = jnp.broadcast_to(start if guess is None else guess, (POINTS + 1, *start.shape))
     return lax.fori_loop(0, sweeps, sweep, guess)
 
 
-def radians(matrices: jax.Array) -> jax.Array:
+def radians(matrices: jax.Array, over_time: Callable[..., Any] = jnp.mean) -> jax.Array:
     """About the largest eigenvalue of matrices (times, n, n, lanes), in any units of the states."""
     square = product(matrices, matrices)
-    return jnp.sqrt(jnp.sqrt(jnp.abs(trace_of_product(square, square)).mean(0) / 2))
+    return jnp.sqrt(jnp.sqrt(over_time(abs(trace_of_product(square, square)), 0) / 2))
 
 
 def over_elements(

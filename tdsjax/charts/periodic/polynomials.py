@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.elementary import EPSILON
 from tdsjax.numerics.pairs import Pair, choose
 
 TIE = 1e-11
 """Moduli that differ by less than this share count as equal."""
 
-_MOST_STEPS, _MOST_ROOTS = 20, 24
 _LEADING, _BERNOULLI = 4, 12  # the coefficients that give the size of a root, and a first guess
 _SETTLED = 1e-5  # Laguerre's iteration is cubic, so the step after one this small is rounding
 _REMAINDER = 1e-9  # a larger one comes from a far root, where rounding swamps g
+_MOST_MISSES = 4
 _REAL = 1e-8  # a pair nearer than this to the axis cannot be told from a double root
 
 
@@ -32,23 +34,25 @@ class Smallest(NamedTuple):
     is_smallest: Any
 
 
-@jax.jit
-def smallest_root(coefs: jax.Array) -> Smallest:
+@quick_jit
+def smallest_root(coefs: jax.Array, most_rounds: Any, most_steps: Any) -> Smallest:
     """Laguerre's iteration from 0 tends to find it. Where a count finds a smaller one left, the
     search goes on in what remains after division."""
 
     def search(state: tuple) -> tuple:
-        rounds, is_open, rest, best = state
-        root, is_settled = _laguerre(rest, is_open, rounds)
+        rounds, misses, is_open, rest, best = state
+        root, is_settled = _laguerre(rest, is_open, rounds, most_steps)
         quotient, remainder = _divided(rest, root)
         is_new = is_open & is_settled & (remainder < _REMAINDER)
         best = choose(is_new & (root.norm2() < best.norm2()), root, best)
         rest = jnp.where(is_new, quotient, rest)
-        return rounds + 1, is_open & (_count(rest, abs(best) * (1 - TIE)) != 0), rest, best
+        inside = _count(rest, jnp.where(is_open, abs(best) * (1 - TIE), 0.0))
+        return rounds + 1, misses + ~is_new, is_open & (inside != 0), rest, best
 
     is_finite, far = jnp.isfinite(coefs.sum(0)), jnp.full(coefs.shape[1], jnp.inf)
-    _, is_open, _, best = lax.while_loop(
-        lambda s: s[1].any() & (s[0] < _MOST_ROOTS), search, (0, is_finite, coefs, Pair(far, far))
+    start = 0, jnp.zeros(len(far), int), is_finite, coefs, Pair(far, far)
+    *_, is_open, _, best = lax.while_loop(
+        lambda s: (s[2] & (s[1] < _MOST_MISSES)).any() & (s[0] < most_rounds), search, start
     )
     # A last step of Newton's removes the rounding of the divisions.
     value, slope, curvature = _derivatives(coefs, best)
@@ -59,7 +63,7 @@ def smallest_root(coefs: jax.Array) -> Smallest:
     return Smallest(best.re, jnp.abs(best.im), abs(slope), residual, is_finite & ~is_open)
 
 
-@jax.jit
+@quick_jit
 def roots_inside(lanes: tuple[jax.Array, jax.Array]) -> jax.Array:
     """``_count`` as a kernel."""
     return _count(*lanes)
@@ -76,28 +80,41 @@ def _count(coefs: jax.Array, radius: jax.Array) -> jax.Array:
         lower, higher = low - ratio * high, jnp.pad((high - ratio * low)[1:], ((0, 1), (0, 0)))
         return lower, higher, sign, count + (1 - sign) / 2
 
-    start = scaled, scaled[::-1], jnp.ones_like(radius), jnp.zeros_like(radius)
-    *_, sign, count = lax.fori_loop(1, len(coefs), step, start)
+    # Terms that are rounding in every lane would only take time.
+    degree = ((abs(scaled) > EPSILON).any(1) * np.arange(len(coefs))).max()
+    mirrored = jnp.pad(scaled[::-1], ((0, len(coefs)), (0, 0)))
+    mirrored = lax.dynamic_slice_in_dim(mirrored, len(coefs) - 1 - degree, len(coefs))
+    start = scaled, mirrored, jnp.where(jnp.isnan(scaled[-1]), jnp.nan, 1.0), jnp.zeros_like(radius)
+    *_, sign, count = lax.fori_loop(0, degree, step, start)
     return jnp.where(jnp.abs(sign) == 1, count, -1).astype(jnp.int32)
 
 
-def _powers(base: Any, count: int) -> Any:
-    """Those of a real array or a Pair, along a new first axis."""
-
-    def step(power: Any, _: None) -> tuple[Any, Any]:
-        return power * base, power
-
-    return lax.scan(step, base * 0.0 + 1.0, length=count)[1]
+def _powers(base: jax.Array, count: int) -> jax.Array:
+    """Along a new first axis, from the bits of each exponent."""
+    powers = jnp.ones((count, len(base)))
+    for bit in range(count.bit_length()):
+        powers, base = (
+            powers * jnp.where(np.arange(count)[:, None] >> bit & 1, base, 1),
+            base * base,
+        )
+    return powers
 
 
 def _derivatives(coefs: jax.Array, z: Pair) -> list[Pair]:
     """g, z g' and z^2 g''."""
-    k = np.arange(len(coefs), dtype=float)
-    weights, terms = np.array([k**0, k, k * (k - 1)]), _powers(z, len(coefs)) * coefs
-    return [Pair(*parts) for parts in zip(weights @ terms.re, weights @ terms.im, strict=True)]
+    k, zero = np.arange(len(coefs), dtype=float), jnp.zeros((3, len(z.re)))
+
+    def step(total: Pair, term: tuple) -> tuple[Pair, None]:
+        return total * z + term[0] * term[1][:, None], None
+
+    terms = coefs, np.stack([k**0, k, k * (k - 1)], 1)
+    total = lax.scan(step, Pair(zero, zero), terms, reverse=True, unroll=2)[0]
+    return [Pair(*parts) for parts in zip(total.re, total.im, strict=True)]
 
 
-def _laguerre(coefs: jax.Array, is_wanted: jax.Array, attempt: jax.Array) -> tuple[Pair, jax.Array]:
+def _laguerre(
+    coefs: jax.Array, is_wanted: jax.Array, attempt: jax.Array, most_steps: Any
+) -> tuple[Pair, jax.Array]:
     """A small root, and whether the iteration settled. Each attempt starts a little differently."""
     degree, orders = len(coefs) - 1, np.arange(1, _LEADING + 1)[:, None]
     unit = jnp.exp(-(jnp.log(jnp.abs(coefs[1 : _LEADING + 1])) / orders).max(0))
@@ -115,7 +132,7 @@ def _laguerre(coefs: jax.Array, is_wanted: jax.Array, attempt: jax.Array) -> tup
     turn = 1e-3 + 0.1 * attempt**2
     first = _guess(coefs * _powers(unit, len(coefs))) * Pair(jnp.cos(turn), jnp.sin(turn)) * unit
     _, is_open, z = lax.while_loop(
-        lambda s: s[1].any() & (s[0] < _MOST_STEPS), step, (0, is_wanted, first)
+        lambda s: s[1].any() & (s[0] < most_steps), step, (0, is_wanted, first)
     )
     return Pair(z.re, jnp.where(jnp.abs(z.im) < _REAL * jnp.abs(z.re), 0.0, z.im)), ~is_open
 

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from tdsjax.charts.periodic.determinant import Determinants, Effort, Family, Monodromies
+from tdsjax.charts.periodic.matrices import CLUSTER, polished, windings
 from tdsjax.charts.periodic.polynomials import roots_inside, smallest_root
 from tdsjax.numerics.batching import run_batches, widened
-from tdsjax.numerics.elementary import EPSILON
 
-_WIDTH, _TERMS, _MOST_TERMS, _MOST_FINENESS = 50, 22, 176, 12.0
-_FEW = 32  # nodes that take no longer with a series each
+_FIRST, _MOST = Effort(50, 22, 1.0), Effort(1, 176, 12.0)
+# So few nodes take no longer with a series each, and less by collocation than by a new kernel.
+_FEW, _MOST_FOR_FEW = 32, Effort(1, 44, 2.0)
+_FEW_STEPS, _STEPS = 4, 20  # of the search for one root
 _NUMBERS_AT_ONCE = 2**22
-_COUNTABLE = 1e-7  # g is 1 at 0, so a change this small moves no root far
+_COUNTABLE = 1e-5  # g is 1 at 0, so a change this small moves no root far
+_ROUGH = 1e-8  # an error that one quadratic step does not remove
 _FLAT = 0.2  # a smaller |z g'| hints at another root nearby
-_CLUSTER = 1e-2  # the reach of the steps that part close roots, as a share of z
 _STEEPEST = 100.0  # the slope at one root says little of how small g is elsewhere on its circle
 
 
@@ -32,7 +34,7 @@ class Roots:
     def keep(self, nodes: np.ndarray, monodromies: Monodromies, is_shared: bool) -> None:
         places = np.arange(len(nodes))
         if not is_shared:  # a series for each node would fill the memory
-            values = monodromies.at(places, self.z[nodes])
+            values = monodromies.at(places, self.z[nodes, None])[:, 0]
             monodromies = monodromies._replace(series=np.moveaxis(values, 0, -1)[None], own=places)
         self._source[nodes], self._place[nodes] = len(self._sources), places
         self._sources.append(monodromies)
@@ -44,7 +46,7 @@ class Roots:
         matrices = np.empty((len(nodes), n, n), complex)
         for source in np.unique(self._source[nodes]):
             some = self._source[nodes] == source
-            matrices[some] = self._sources[source].at(self._place[nodes[some]], z[some])
+            matrices[some] = self._sources[source].at(self._place[nodes[some]], z[some, None])[:, 0]
         singular = (1 + 1e-10) * np.eye(n) - z[:, None, None] * matrices
         return np.linalg.solve(singular, np.cos(np.arange(n))[:, None])[..., 0].T
 
@@ -61,13 +63,13 @@ def smallest_roots(
 ) -> Roots:
     """Nodes that miss their tolerance are tried again, until more effort seems to be in vain."""
     found, places = Roots(len(family.line)), len(family.scale)
-    pending = {Effort(math.ceil(places / math.ceil(places / _WIDTH)), _TERMS, 1.0): nodes}
+    pending = {_FIRST._replace(width=math.ceil(places / math.ceil(places / _FIRST.width))): nodes}
     while pending:
         effort = min(pending, key=lambda x: (-x.width, x.terms, x.fineness))
-        left, shorts = pending.pop(effort), []
+        parts, shorts = _parts(family, pending.pop(effort), effort), []
+        left = np.concatenate(parts)
         before = found.error[left]
-        size = effort.terms * (1 + family.lines.form.states**2 / effort.width)
-        for some in np.array_split(left, math.ceil(len(left) * size / _NUMBERS_AT_ONCE)):
+        for some in parts:
             with np.errstate(all="ignore"):
                 determinants = Determinants(family, some, effort)
                 tried = _attempt(determinants, tolerance[some], counting)
@@ -77,39 +79,65 @@ def smallest_roots(
         error, is_short = found.error[left], np.concatenate(shorts)
         is_open = ~(error <= tolerance[left]) | (counting & (found.inside[left] < 0))
         # Where a finer mesh has brought nothing, rounding is the cause.
-        is_stuck = (effort.width == 1) & (error > before / 4) & (error < 1e-3)
-        width = effort.width if is_open.sum() > _FEW else 1
+        is_stuck = (effort.width == 1) & (error >= before / 4) & (error < 1e-3)
+        is_stuck |= (effort.fineness > 2) & ~np.isfinite(found.z[left])
+        is_few = is_open.sum() <= _FEW
+        width, most = (1, _MOST_FOR_FEW) if is_few else (effort.width, _MOST)
         longer = Effort(-(-width // 2), 2 * effort.terms, effort.fineness)
         finer = Effort(-(-width // 3), effort.terms, 1.4 * effort.fineness)
         for more, is_helped in ((longer, is_short), (finer, ~is_short & ~is_stuck)):
             chosen = left[is_open & is_helped]
-            if chosen.size and more.terms <= _MOST_TERMS and more.fineness <= _MOST_FINENESS:
+            if chosen.size and more.terms <= most.terms and more.fineness <= most.fineness:
                 pending[more] = np.union1d(pending.get(more, chosen), chosen)
     return found
 
 
+def _parts(family: Family, nodes: np.ndarray, effort: Effort) -> list[np.ndarray]:
+    """Few enough at once for the memory: each has a polynomial, and each place a table."""
+    n, (width, terms, _) = family.lines.form.states, effort
+    places = min(len(family.scale), len(nodes) * width)
+    numbers = len(nodes) * terms * (1 + n * n / width) + places * n * terms**2
+    if numbers <= _NUMBERS_AT_ONCE:
+        return [nodes]
+    nodes = nodes[np.argsort(family.place[nodes] // width, kind="stable")]
+    return np.array_split(nodes, min(math.ceil(numbers / _NUMBERS_AT_ONCE), len(nodes)))
+
+
 def _attempt(determinants: Determinants, tolerance: np.ndarray, counting: bool) -> _Attempt:
     coefs = determinants.polynomials
-    root = run_batches(smallest_root, coefs, batch=_batch(coefs))
+    # A batch runs as long as its slowest lane, so the few long searches are regrouped.
+    root = run_batches(smallest_root, coefs, 1, _FEW_STEPS, batch=_batch(coefs))
+    if (left := np.flatnonzero(~root.is_smallest)).size:
+        again = run_batches(smallest_root, coefs[:, left], len(coefs), _STEPS, batch=_batch(coefs))
+        for whole, part in zip(root, again, strict=True):
+            whole[left] = part
     z = root.re + 1j * root.im
-    change, tail = determinants.errors(abs(z))
+    change, tail = determinants.errors(np.where(np.isfinite(z), abs(z), 1.0))
     error = (change + root.residual) / np.minimum(root.slope, _STEEPEST)
     error[~(root.is_smallest & (change < _COUNTABLE) & (error < 1))] = np.inf
     is_short = ~(tail < change / 4) & ~(tail < tolerance / 4 * np.minimum(root.slope, 1))
     is_short &= np.isfinite(coefs[1])
 
-    close = np.flatnonzero((error > tolerance) & (root.slope < _FLAT) & (change < _COUNTABLE))
-    if close.size:
-        parted, doubt = _parted(determinants, close, z[close])
-        doubt += tail[close]
-        is_clear = _inside(coefs[:, close], abs(parted) * (1 - _CLUSTER / 2)) == 0
-        is_better = is_clear & (doubt < error[close])
-        z[close[is_better]], error[close[is_better]] = parted[is_better], doubt[is_better]
+    # The determinant blurs close roots, and loses digits if there are many states.
+    is_flat = root.slope < _FLAT
+    is_blurred = is_flat | (determinants.finer.series.shape[1] > 2)
+    is_blurred &= change < np.where(is_flat, _COUNTABLE / 1000, _COUNTABLE)
+    blurred = np.flatnonzero((error > tolerance) & is_blurred)
+    if blurred.size:
+        new, doubt = polished(determinants, blurred, z[blurred], error[blurred] > _ROUGH)
+        # It is still the smallest if all that could be mistaken for it were among those steps.
+        margins = np.where(is_flat[blurred], -CLUSTER / 2, _STEEPEST * change[blurred] + 1e-9)
+        expected = np.where(is_flat[blurred], 0, 1 + (new.imag != 0))
+        is_better = _inside(coefs[:, blurred], abs(new) * (1 + margins)) == expected
+        is_better &= (doubt < error[blurred]) & (root.is_smallest[blurred] | ~is_flat[blurred])
+        z[blurred[is_better]], error[blurred[is_better]] = new[is_better], doubt[is_better]
 
     inside = np.where(abs(z) > 1 - error, 0, -1)
     if counting and (unstable := np.flatnonzero(inside < 0)).size:
         change, tail = determinants.errors(1.0, unstable)
         inside[unstable] = _unstable(coefs[:, unstable], change)
+        if (left := unstable[inside[unstable] < 0]).size:
+            inside[left] = windings(determinants, left)
         is_short[unstable] |= (inside[unstable] < 0) & (tail > change / 4)
     return _Attempt(z, error, inside, is_short)
 
@@ -127,29 +155,3 @@ def _unstable(coefs: np.ndarray, change: np.ndarray) -> np.ndarray:
     moved = [np.concatenate([coefs[:1] + sign * 8 * change, coefs[1:]]) for sign in (-1, 1)]
     low, high = (_inside(each, np.ones(len(change))) for each in moved)
     return np.where((low == high) & (low > 0) & (change < 1e-2), low, -1)
-
-
-def _parted(
-    determinants: Determinants, nodes: np.ndarray, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The smallest of some close roots, which a determinant blurs and its matrix does not.
-
-    Like modes in two directions bring such roots. Each step solves I - z Phi(z), made linear
-    about z, for all its roots (Ruhe, 1973). Returns z and its relative error.
-    """
-
-    def step(phi: Monodromies, z: np.ndarray) -> np.ndarray:
-        factor = z[:, None, None]
-        value = factor * phi.at(nodes, z)
-        slope, identity = value + factor**2 * phi.at(nodes, z, 1), np.eye(value.shape[-1])
-        is_regular = abs(np.linalg.det(slope)) > 0
-        slope[~is_regular] = identity
-        shares = np.linalg.eigvals(np.nan_to_num(np.linalg.solve(slope, identity - value)))
-        sizes = np.where(abs(shares) < _CLUSTER, abs(1 + shares), np.inf)
-        share = shares[np.arange(len(z)), sizes.argmin(1)]
-        return np.where(is_regular & np.isfinite(sizes.min(1)), z * (1 + share), np.nan)
-
-    for _ in range(3):
-        z = step(determinants.finer, z)
-    error = abs(abs(step(determinants.coarser, z) / z) - 1) + 64 * EPSILON
-    return z.real + 1j * np.where(abs(z.imag) < 1e-12 * abs(z), 0.0, abs(z.imag)), error

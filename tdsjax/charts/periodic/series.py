@@ -17,8 +17,9 @@ from tdsjax.charts.periodic.elements import (
     swept,
 )
 from tdsjax.model.periodic.form import PeriodicForm
+from tdsjax.numerics.compiling import quick_jit
 
-_RADIANS = 3.0  # to an element of the coarser mesh, which then has about 12 digits
+_RADIANS = 3.4  # to an element of the coarser mesh, which then has about 12 digits
 _SWEEPS, _MOST_ROUNDS = 3, 16  # of Picard's iteration between tests, and of tests
 _SETTLED = 1e-11  # the sweeps after a change this small are lost in rounding
 
@@ -44,7 +45,7 @@ class Series(NamedTuple):
     invariants: Any
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(quick_jit, static_argnums=(0, 1))
 def series_kernel(
     positions: tuple[int, ...], terms: int, request: Request, form: PeriodicForm, fineness: Any
 ) -> Series:
@@ -95,12 +96,12 @@ def _solved(present: jax.Array) -> jax.Array:
 
     def advance(state: tuple) -> tuple:
         rounds, _, values = state
-        later = swept(present, identity, _SWEEPS, values)
+        later = swept(partial(product, present), identity, _SWEEPS, values)
         middle, end = later[POINTS // 2], later[POINTS]
         change = jnp.maximum(abs(middle - values[POINTS // 2]), abs(end - values[POINTS]))
         return rounds + 1, (change > _SETTLED * (abs(middle) + abs(end))).any(), later
 
-    start = 0, True, swept(present, identity, 0)
+    start = 0, True, swept(partial(product, present), identity, 0)
     return lax.while_loop(lambda s: s[1] & (s[0] < _MOST_ROUNDS), advance, start)[2]
 
 

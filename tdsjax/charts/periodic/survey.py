@@ -20,7 +20,7 @@ from tdsjax.spectrum.floquet.coefficients import SAME_PHASE, Coefficients
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDING = 64 * EPSILON  # of a weighted sum of entries, as a share of the sum of their sizes
-_DRIFT = 1e-11  # more than this over one period calls for a full inspection
+_DRIFT = 1e-12  # more than this over one period calls for a full inspection
 _LINES = 32  # along an axis that seems to be a gain, each looked at in another phase
 _FEWEST_GAINS = 4
 _PROBED, _PHASES = 4, 2048
@@ -68,7 +68,7 @@ class Gain(NamedTuple):
 def look_at(points: Points, phases: Any = _GOLDEN) -> Look:
     lanes = points.values, np.broadcast_to(phases, points.values.shape[1:])
     cost = points.form.states**2
-    batch = widened(max(2**14 // cost, 16), 256 * cost)
+    batch = widened(max(2**15 // max(cost, 8), 16), 256 * cost)
     return run_batches(partial(_look, points.positions), lanes, points.form, batch=batch)
 
 
@@ -77,13 +77,14 @@ def _look(positions: tuple[int, ...], lanes: tuple, form: PeriodicForm) -> Look:
     systems = Lanes(form, positions, lanes[0])
     edges = systems.edges()
     phases = edges[:-1] + jnp.diff(edges, axis=0) * lanes[1]
-    both = jnp.stack(systems.matrices(jnp.concatenate([phases, phases + 1])), 1)
-    both = both.reshape(2, len(phases), 2, form.states**2, -1)
-    now, later = both * (jnp.diff(edges, axis=0) > 1e-9)[:, None, None]  # a sliver is all jump
-    weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(phases), form.states**2))
-    present, delayed = jnp.einsum("spe,pmel->msl", weights, now).real
-    sizes = jnp.abs(now).sum((0, 1))
-    is_repeated = (jnp.abs(later - now) <= _DRIFT * sizes).all((0, 1, 2))
+    is_wide = (jnp.diff(edges, axis=0) > 1e-9)[:, None, None]  # a sliver is all jump
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(phases) * form.states**2))
+    sums, size, drift = [], 0.0, 0.0
+    for part in systems.matrices(jnp.concatenate([phases, phases + 1])):
+        now, later = ((x * is_wide).reshape(weights.shape[1], -1) for x in jnp.split(part, 2))
+        sums.append(weights @ now.real)
+        size, drift = size + weights[0] @ abs(now), drift + weights[0] @ abs(later - now)
+    is_repeated = (drift <= _DRIFT * size) & jnp.isfinite(size)
 
     def times(form: PeriodicForm) -> tuple:
         period, delays = form.period, form.delays
@@ -93,7 +94,7 @@ def _look(positions: tuple[int, ...], lanes: tuple, form: PeriodicForm) -> Look:
 
     period, is_valid, has_one_delay = systems.map(times)
     timing = jnp.concatenate([period[None], edges])
-    return Look(timing, present, delayed, sizes.sum(0), is_valid & is_repeated, has_one_delay)
+    return Look(timing, sums[0], sums[1], size, is_valid & is_repeated, has_one_delay)
 
 
 def inspections(points: Points) -> Inspection:

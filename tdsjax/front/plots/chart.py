@@ -115,9 +115,11 @@ def _draw_maps(panels: list[Any], samples: list[Sample], chart: Chart) -> list[l
     scale = _SCALES[quantity](every)
     for ax, nodes, plane, own in zip(panels, samples, shaded, curves, strict=True):
         image = _paint(ax, nodes, plane, scale)
-        if nodes.stable.any() and not nodes.stable.all():
-            level = 0.5 - nodes.stable
-            if quantity == "abscissa":
+        # Without damping, as in Mathieu's equation, solutions are bounded on whole regions.
+        inside = nodes.values <= 0 if nodes.crossing else nodes.stable
+        if inside.any() and not inside.all():
+            level = 0.5 - inside
+            if quantity == "abscissa" and (inside == nodes.stable).all():
                 bounded = np.clip(plane, scale.norm.vmin, scale.norm.vmax)
                 level = np.where(nodes.stable, bounded, np.maximum(bounded, 1e-300))
             level = np.ma.masked_where(np.isnan(plane), level)  # no boundary along unknown nodes

@@ -42,8 +42,8 @@ def draw_frequencies(panel: Any, nodes: Sample, curves: list[np.ndarray], label:
 
 
 def mark_kinds(ax: Any, nodes: Sample) -> None:
-    """On a curve over one axis: a line wherever stability changes."""
-    (x,), edges = nodes.axes, np.flatnonzero(np.diff(nodes.stable))
+    """On a curve over one axis: a line wherever growth starts or ends."""
+    (x,), edges = nodes.axes, np.flatnonzero(np.diff(nodes.values > 0))
     places = (x[edges] + x[edges + 1]) / 2
     for place, kind in zip(places, kinds_of(_beside(nodes, "angle", places[:, None])), strict=True):
         if kind:
@@ -59,7 +59,7 @@ def kind_handles(owner: Any) -> list[Any]:
 
 
 def _beside(nodes: Sample, name: str, points: np.ndarray) -> np.ndarray:
-    """For points on the edges of the grid: the value at the end that is not stable."""
+    """For points on the edges of the grid: the value at the end where solutions grow."""
     ends = []
     for axis, x in zip(nodes.axes, np.nan_to_num(points.T), strict=True):
         place = np.interp(x, axis, np.arange(len(axis)))

@@ -23,7 +23,7 @@ class Sample:
         marks: Rows of coordinates: an uncertified node from each small patch that holds any.
         uncertified: The number of uncertified nodes, marked or not.
         crossing: For a periodic system, the angle of the largest multiplier and its frequency, at
-            one of the nodes of each cell that are not stable.
+            one of the nodes of each cell at which solutions grow.
     """
 
     axes: list[np.ndarray]
@@ -56,8 +56,8 @@ def sample(chart: Chart, held: dict[str, int], limit: int) -> Sample:
         _merge(values, np.maximum, counts_as_floats(part) if is_count else part, cells)
         _merge(stable, np.logical_and, chart.stable[index], cells)
         for name, whole in crossing.items():
-            part = np.where(chart.stable[index], np.nan, getattr(chart, name)[index])
-            _merge(whole, np.fmax, part, cells)
+            growing = np.where(part > 0, getattr(chart, name)[index], np.nan)
+            _merge(whole, np.fmax, growing, cells)
 
         doubtful = np.nonzero(~getattr(chart, assurance_of(chart.method))[index])
         nodes = [at + cut.start for at, cut in zip(doubtful, block, strict=True)]
