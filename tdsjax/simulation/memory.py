@@ -15,6 +15,7 @@ from tdsjax.numerics.errors import TdsError, is_traced
 
 _NARROW = 1e-7  # of the duration; such a window is a point delay, or rounding would swamp it
 _MOST_LAGS = 500
+_UNEVEN = 1.0137  # keeps the edges of panels off round times, where a moving jump would meet them
 _GAUSS = np.polynomial.legendre.leggauss(8)
 _LOG_SPACING = 0.36  # the trapezoid rule errs by about exp(-pi^2 / spacing)
 
@@ -79,7 +80,7 @@ class WindowFilter:
         return shares, strength * 630 * (u * (1 - u)) ** 4 / ramp
 
     def filled(self, average: Average, panels: int) -> jax.Array:
-        edges = self._divisor * np.linspace(0, 1, panels + 1) * (1 - self.is_narrow)
+        edges = self._divisor * np.linspace(0, 1, panels + 1) ** _UNEVEN * (1 - self.is_narrow)
         mean = average(lambda age: jnp.exp(-self.shift * age) / self._divisor, edges)
         return jnp.eye(self.count, 1) * mean
 
@@ -124,7 +125,9 @@ class LagFilter:
                 scaled = jnp.where(age > 0, speed * age, 1)
                 return speed * jnp.exp(before * jnp.log(scaled) - scaled - lax.lgamma(before + 1))
 
-            return average(density, self._span / speed.real * np.linspace(0, 1, panels + 1) ** 2)
+            return average(
+                density, self._span / speed.real * np.linspace(0, 1, panels + 1) ** (2 * _UNEVEN)
+            )
 
         return jax.vmap(state)(self.speeds, np.arange(self.count) * float(self.is_series))
 

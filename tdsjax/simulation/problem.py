@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdsjax.numerics.errors import is_traced
 from tdsjax.simulation.signals import Traced, traced
 
 
@@ -40,7 +41,7 @@ class Problem:
     """
 
     equations: Traced
-    delays: jax.Array
+    delays: Any
     history: Traced
     initial: jax.Array
     jumps: jax.Array
@@ -64,7 +65,11 @@ def problem_of(
     Numbers in the pytree ``bound`` can change without a new compilation. The problem is complex if
     the history, the initial state or the equations are.
     """
-    delays, initial = jnp.asarray(delays, float), jnp.asarray(initial)
+    # Plain delays stay so under jit, for they decide which methods are compiled.
+    delays, initial = (
+        (jnp if is_traced(delays) else np).asarray(delays, float),
+        jnp.asarray(initial),
+    )
 
     def joined(t: jax.Array, x: jax.Array, delayed: jax.Array, bound: Any) -> jax.Array:
         parts = [jnp.ravel(jnp.asarray(part)) for part in equations(t, x, delayed, bound)]

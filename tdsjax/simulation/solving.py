@@ -109,7 +109,7 @@ def solve(problem: Problem, times: Any, options: Options | None = None) -> Solut
         else:
             cause = _CAUSES.get(Outcome(int(outcome)), "")
             if not warn_of_failure(times, solution.values, cause):
-                for_pulses = "Simulate a shorter time, or ask for more times."
+                for_pulses = "Name their edges in `jumps`, or simulate a shorter time."
                 warn_if_inaccurate(solution, "Lower rtol", for_pulses)
             return solution
 
@@ -166,6 +166,9 @@ def _known_stops(problem: Problem, times: jax.Array) -> Stops:
     if problem.drive is not None and problem.drive.is_timed:
         found.append(find_stops(problem.drive, times))
         after.append(unnamed(found[-1].times))
+        # Who has named every pulse that was seen has named the others too.
+        is_trusted = len(problem.jumps) > 0 and jnp.isinf(after[-1]).all()
+        found[-1] = found[-1]._replace(is_unresolved=found[-1].is_unresolved > is_trusted)
     if problem.history.is_timed and len(problem.delays):
         found.append(find_history_stops(problem.history, start, problem.delays.max()))
         before.append(unnamed(found[-1].times))

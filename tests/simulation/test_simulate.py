@@ -82,6 +82,20 @@ def test_a_pulse_that_nothing_shows_can_be_named():
 
 
 @slow
+def test_a_train_of_short_pulses_has_an_unknown_error_unless_it_is_named():
+    def forcing(t):
+        return jnp.where((t + 0.5) % 3 < 1e-6, 1e6, 0.0)
+
+    simulate = partial(tds.simulate, SCALAR, 0.0, TIMES + 1e-7, forcing=forcing, b=1.0, tau=1.0)
+    with pytest.warns(tds.UncertifiedWarning, match="too short to follow"):
+        assert np.isinf(simulate(jumps=np.full(6, 20.0)).error[-1])
+    starts = np.array([2.5, 5.5, 8.5])
+    ages = TIMES[:, None] + 1e-7 - starts
+    expected = 1e6 * (unit(ages - 1e-6) - unit(ages)).sum(axis=1)
+    check(simulate(jumps=np.r_[starts, starts + 1e-6]), expected, 1e-6)
+
+
+@slow
 def test_a_pulse_in_the_history_is_followed():
     history = partial(pulse, -0.503, -0.502, 1e3, 1.0)
     response = tds.simulate(SCALAR, history, TIMES, b=1.0, tau=1.0)
@@ -153,7 +167,8 @@ def test_a_mode_goes_on(function, guess):
     check(response, part(np.multiply.outer(np.exp(4 * root * TIMES), shape)))
 
 
-def test_uniform_kernel_from_a_constant():
+@slow
+def test_a_quotient_has_no_false_mode():
     response = tds.simulate("s + (1 - exp(-s))/s", 1.0, 0.1 * TIMES)
     check(response, 1 - np.sin(0.1 * TIMES))
 
