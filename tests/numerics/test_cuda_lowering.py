@@ -150,3 +150,13 @@ def test_frequency_responses(kind, lowered):
         warnings.simplefilter("ignore", tds.UncertifiedWarning)
         tds.frequency_response(TRANSFERS[kind](), np.geomspace(0.1, 10, 20)).phase  # noqa: B018
     assert lowered and not any(lowered.values())
+
+
+@pytest.mark.slow
+def test_periodic_charts(lowered):
+    def mathieu(t, delta, eps):
+        return [jnp.array([[0, 1], [-delta - eps * jnp.cos(t), -0.1]]), -0.15 * np.eye(2, k=-1)]
+
+    grid = {"delta": np.linspace(0.5, 4, 12), "eps": np.linspace(0, 2, 12)}
+    tds.chart(tds.periodic(mathieu, [0, 2 * np.pi], period=2 * np.pi), grid)
+    assert lowered and not any(lowered.values())

@@ -19,15 +19,20 @@ GRID = {"b": np.linspace(-2, 3, 120), "tau": np.linspace(0.1, 4, 130)}
 SAVE_CHARTS = """
 import sys
 import jax, numpy as np, tdsjax as tds
-
-assert jax.local_device_count() == 4
 from tdsjax.charts import sweep
+from tdsjax.numerics import batching
 
-sweep.BLOCK_NODES = 2**14  # so that each device gets a block
+def noted(*arguments):
+    seen.append(batching.devices())
+    return solve(*arguments)
+
+seen, solve = [], sweep.in_any_order
+sweep.BLOCK_NODES, sweep.in_any_order = 2**16, noted  # so that each device gets a block
 plant = tds.system("s + 0.3 + b exp(-s tau)")
 grid = {"b": np.linspace(-2, 3, 120), "tau": np.linspace(0.1, 4, 130)}
 tds.chart(plant, grid).save(sys.argv[1] + "/abscissa.npz")
-tds.chart(plant, grid, quantity="count").save(sys.argv[1] + "/count.npz")
+tds.chart(plant, grid, quantity="count", store=sys.argv[1] + "/count.zarr")
+assert len(seen) == 8 and set(seen[:4]) == set(seen[4:]) == {(x,) for x in jax.local_devices()}
 """
 # The path that CUDA takes: the library's sine and cosine, and wide batches.
 AS_ON_CUDA = """
@@ -77,7 +82,7 @@ def test_four_devices_give_the_same_charts_as_one(tmp_path):
     np.testing.assert_allclose(spread.abscissa, chart.abscissa, rtol=0, atol=1e-12)
     np.testing.assert_array_equal(spread.certified, chart.certified)
     counts = tds.chart(plant, GRID, quantity="count")
-    np.testing.assert_array_equal(tds.load(tmp_path / "count.npz").unstable, counts.unstable)
+    np.testing.assert_array_equal(tds.load(tmp_path / "count.zarr").unstable[:], counts.unstable)
 
 
 @pytest.mark.parametrize("axis", [0, -1])
