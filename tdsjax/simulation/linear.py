@@ -146,7 +146,7 @@ def linear_problem(linear: Linear, history: Any, forcing: Any, times: Any) -> Pr
         signals += [] if is_own else [outlet @ w[places.table[0]]]
         return jnp.concatenate(rates), jnp.concatenate(signals)
 
-    delays = xp.asarray(places.delays, float)
+    delays = (jnp if is_traced(places.delays) else np).asarray(places.delays, float)
     lags = [term.delay for term in spread]
     past, initial = _history(linear, history, places, chains, lags, start, delays)
     return problem_of(

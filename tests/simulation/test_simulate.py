@@ -174,6 +174,14 @@ def test_a_quotient_has_no_false_mode():
 
 
 @slow
+def test_a_kernel_with_a_traced_end_time():
+    def final(end):
+        return tds.simulate(lambda s: s + tds.uniform_kernel(s, 0, 1.0), 1.0, end).values[-1]
+
+    assert abs(jax.jit(final)(0.8) - (1 - np.sin(0.8))) < 1e-8
+
+
+@slow
 def test_a_forced_quotient_answers_as_its_inverse():
     check(tds.simulate("1 + exp(-s)/s", 0.0, TIMES, forcing=1.0), unit(TIMES - 1))
 
