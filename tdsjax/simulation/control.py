@@ -67,7 +67,7 @@ class Pace(NamedTuple):
         # With a proportional part, an estimate that is small by chance does not make a long step.
         controller: Any = PIDController(rtol=0.0, atol=1.0, norm=abs, pcoeff=0.3, icoeff=0.4)
         is_accurate, start, end, _, memory, _ = controller.adapt_step_size(
-            0.0, h, 0.0, 0.0, None, _rounded(ratio), 5, (*self.errors, False)
+            0.0, h, 0.0, 0.0, None, _coarse(ratio), 5, (*self.errors, False)
         )
         proposal = _rounded(end - start)
         # A step that was cut short says little of how long the next can be.
@@ -90,6 +90,11 @@ class Pace(NamedTuple):
 def _rounded(x: jax.Array) -> jax.Array:
     """A gradient repeats the steps in other code, which rounds otherwise but must choose alike."""
     return lax.reduce_precision(x, exponent_bits=11, mantissa_bits=10)
+
+
+def _coarse(ratio: jax.Array) -> jax.Array:
+    """The same for an error, whose last digits are rounding; and all of them, if it is tiny."""
+    return lax.reduce_precision(jnp.maximum(ratio, 2.0**-8), exponent_bits=11, mantissa_bits=1)
 
 
 def affordable_steps(size: int) -> int:

@@ -314,6 +314,19 @@ def test_figures_move_with_the_jumps_and_kinks_that_they_sit_on():
 
 
 @slow
+def test_a_gradient_repeats_steps_whose_errors_are_only_rounding():
+    """The loop is 0.2 exp(-s L) / s, so its response is a polynomial from one delay to the next."""
+    loop, times = (PLANT * "0.4 + 0.2 / s").feedback(), np.linspace(0, 25, 26)
+
+    def exact(delay):
+        ramps = (-0.2 * jnp.maximum(times - k * delay, 0) for k in range(1, 9))
+        return -sum(x**k / math.factorial(k) for k, x in enumerate(ramps, 1)).sum()
+
+    found = jax.grad(lambda delay: tds.step_response(loop.at(L=delay), times).values.sum())(3.01)
+    assert found == pytest.approx(jax.grad(exact)(3.01), abs=1e-6)
+
+
+@slow
 def test_figures_of_a_batch_under_jit():
     delays = np.array([0.0, 0.5, 30.0])
     found = jax.jit(jax.vmap(lambda delay: tds.step_info(PLANT.at(L=delay))))(delays)
