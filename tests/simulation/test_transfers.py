@@ -323,7 +323,7 @@ def test_a_gradient_repeats_steps_whose_errors_are_only_rounding():
         return -sum(x**k / math.factorial(k) for k, x in enumerate(ramps, 1)).sum()
 
     found = jax.grad(lambda delay: tds.step_response(loop.at(L=delay), times).values.sum())(3.01)
-    assert found == pytest.approx(jax.grad(exact)(3.01), abs=1e-6)
+    assert abs(found - jax.grad(exact)(3.01)) < 1e-6
 
 
 @slow
