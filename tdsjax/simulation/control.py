@@ -36,6 +36,25 @@ class Control(NamedTuple):
         return jnp.where(jnp.isnan(self.atol), self.rtol * size, self.atol) + 1e-290
 
 
+class Findings(NamedTuple):
+    """All that the values of a step say about the choice of later steps."""
+
+    ratio: jax.Array  # of the error to the tolerance; infinite if the step failed
+    is_stiff: jax.Array
+    is_shown: jax.Array  # whether a break at its start shows
+
+    def packed(self) -> jax.Array:
+        """In 16 bits that are not all zero: a bfloat16, whose last two are the flags."""
+        ratio = jnp.where(self.ratio < jnp.inf, jnp.clip(self.ratio, 2.0**-100, 2.0**100), jnp.inf)
+        bits = lax.bitcast_convert_type(ratio.astype(jnp.float32), jnp.int32) >> 18
+        return (4 * bits + 2 * self.is_stiff + self.is_shown).astype(jnp.int16)
+
+    @classmethod
+    def unpacked(cls, bits: jax.Array) -> "Findings":
+        ratio = lax.bitcast_convert_type(bits.astype(jnp.int32) >> 2 << 18, jnp.float32)
+        return cls(ratio.astype(float), bits & 2 != 0, bits & 1 != 0)
+
+
 class Pace(NamedTuple):
     """What the steps so far say of the next."""
 
@@ -67,7 +86,7 @@ class Pace(NamedTuple):
         # With a proportional part, an estimate that is small by chance does not make a long step.
         controller: Any = PIDController(rtol=0.0, atol=1.0, norm=abs, pcoeff=0.3, icoeff=0.4)
         is_accurate, start, end, _, memory, _ = controller.adapt_step_size(
-            0.0, h, 0.0, 0.0, None, _coarse(ratio), 5, (*self.errors, False)
+            0.0, h, 0.0, 0.0, None, ratio, 5, (*self.errors, False)
         )
         proposal = _rounded(end - start)
         # A step that was cut short says little of how long the next can be.
@@ -90,11 +109,6 @@ class Pace(NamedTuple):
 def _rounded(x: jax.Array) -> jax.Array:
     """A gradient repeats the steps in other code, which rounds otherwise but must choose alike."""
     return lax.reduce_precision(x, exponent_bits=11, mantissa_bits=10)
-
-
-def _coarse(ratio: jax.Array) -> jax.Array:
-    """The same for an error, whose last digits are rounding; and all of them, if it is tiny."""
-    return lax.reduce_precision(jnp.maximum(ratio, 2.0**-8), exponent_bits=11, mantissa_bits=1)
 
 
 def affordable_steps(size: int) -> int:

@@ -148,8 +148,7 @@ def _implicit_step(attempt: Attempt) -> Step:
 def take_step(attempt: Attempt, is_implicit: Any, is_needed: jax.Array) -> Step:
     """Only the method that is asked for is compiled, unless the choice is traced.
 
-    Either way the step is a branch of its own. XLA then fuses it alike wherever it stands, so the
-    steps that a gradient repeats have the same rounding, and the same lengths, as the first time.
+    Either way the step is a branch of its own, which XLA fuses alike wherever it stands.
     """
     explicit, implicit = partial(_guarded, _explicit_step), partial(_guarded, _implicit_step)
     if not isinstance(is_implicit, bool):

@@ -31,8 +31,8 @@ _POOR_ACCURACY = 0.05
 
 _CAUSES = {
     Outcome.SINGULAR: "the solution blows up there, or the equation is not finite or solvable.",
-    Outcome.STEP_LIMIT: "it reached the step limit. Raise max_steps or rtol, or look for a "
-    "right-hand side that switches back and forth without end.",
+    Outcome.STEP_LIMIT: "it reached the step limit. Raise max_steps or rtol, and under grad "
+    "kept_steps; or look for a right-hand side that switches back and forth without end.",
     Outcome.RING_FULL: "the longest delay spans more steps than are kept. Raise kept_steps or "
     "rtol, or look for a blow-up or a right-hand side that switches back and forth without end.",
     Outcome.NEEDS_IMPLICIT: "a delay is far shorter than the steps. Leave out stiff=False.",
@@ -181,20 +181,6 @@ def _known_stops(problem: Problem, times: jax.Array) -> Stops:
     )
 
 
-@jax.custom_jvp
-def _repeatable(rtol: jax.Array, moving: Any) -> jax.Array:
-    """The tolerance; but if anything in `moving` is differentiated, none below the default.
-
-    A gradient repeats the steps, and is wrong if rounding makes it choose other ones.
-    """
-    return rtol
-
-
-@_repeatable.defjvp
-def _repeatable_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    return jnp.maximum(primals[0], _DEFAULT_RTOL), tangents[0]
-
-
 @quick_jit
 def _solve(
     problem: Problem, times: jax.Array, control: Control, plan: _Plan
@@ -206,7 +192,6 @@ def _solve(
     problem = replace(problem, delays=untied(jnp.where(is_valid, problem.delays, 1.0)))
     stops = _known_stops(problem, times)
     problem, control = _real(problem) if is_complex else problem, lax.stop_gradient(control)
-    control = control._replace(rtol=lax.stop_gradient(_repeatable(control.rtol, (problem, times))))
     duration = lax.stop_gradient(times[-1] - times[0])
 
     def run(settings: tuple) -> tuple[jax.Array, jax.Array]:

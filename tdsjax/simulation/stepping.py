@@ -1,18 +1,22 @@
 """The adaptive method of steps, for a real problem at one tolerance."""
 
+from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.dtypes import float0
 
 from tdsjax.numerics.elementary import EPSILON
 from tdsjax.simulation.breaks import Breaks, shows
 from tdsjax.simulation.control import (
     SHORTEST,
     Control,
+    Findings,
     Method,
     Pace,
     affordable_steps,
@@ -20,11 +24,12 @@ from tdsjax.simulation.control import (
     is_stiff,
 )
 from tdsjax.simulation.methods import Attempt, take_step
-from tdsjax.simulation.past import DEGREE, Past, Piece, put, unpacked
+from tdsjax.simulation.past import DEGREE, Past, Piece, put, taken, unpacked
 from tdsjax.simulation.problem import Problem
 
 _BLUR = 16 * EPSILON  # relative distance of two times that are one but for rounding
 _CHECKPOINTS = 32  # copies of the state that a gradient keeps
+_TAPE = 128  # attempts whose findings a gradient keeps, for each place in the ring
 
 
 class Outcome(IntEnum):
@@ -77,6 +82,64 @@ def march(
     """
     import equinox.internal as eqxi
 
+    tape = lax.stop_gradient(_tape(method, ring_length, problem, times, stops, control))
+    most = jnp.where(tape[0] != 0, jnp.minimum(control.most_steps, len(tape)), control.most_steps)
+    control = control._replace(most_steps=most)
+    first, advance = _stepper(method, ring_length, problem, times, stops, control)
+    last = eqxi.while_loop(
+        _is_under_way,
+        lambda state: advance(state, taken(tape, state.attempts))[0],
+        first,
+        kind="checkpointed",
+        checkpoints=_CHECKPOINTS,
+    )
+    return _at_times(last.saved[:-1], last.front.reached, times), last.outcome
+
+
+def _is_under_way(state: _State) -> jax.Array:
+    """Lanes that have finished idle by themselves: a condition for each lane would make vmap
+    select between two whole rings at every step."""
+    from equinox.internal import unvmap_any
+
+    return unvmap_any(state.outcome == Outcome.RUNNING)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _tape(method: Method, ring_length: int, *task: Any) -> jax.Array:
+    """Blank; but under differentiation, the packed `Findings` of each attempt of a first run.
+
+    A gradient repeats steps from checkpoints, in code that rounds otherwise. It would be wrong if
+    that made it choose other steps, so every pass chooses them by the tape.
+    """
+    return jnp.zeros(_TAPE * ring_length, jnp.int16)
+
+
+@_tape.defjvp
+def _record(method: Method, ring_length: int, task: tuple, _: tuple) -> tuple:
+    blank = jnp.zeros(_TAPE * ring_length, jnp.int16)
+    first, advance = _stepper(method, ring_length, *lax.stop_gradient(task))
+
+    def record(run: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        state, findings = advance(run[0], jnp.int16(0))
+        return state, put(run[1], run[0].attempts, findings)
+
+    def has_room(run: tuple[_State, jax.Array]) -> jax.Array:
+        return _is_under_way(run[0]) & (run[0].attempts < len(blank))
+
+    return lax.while_loop(has_room, record, (first, blank))[1], np.zeros(len(blank), float0)
+
+
+def _stepper(
+    method: Method,
+    ring_length: int,
+    problem: Problem,
+    times: jax.Array,
+    stops: jax.Array,
+    control: Control,
+) -> tuple[_State, Callable[[_State, jax.Array], tuple[_State, jax.Array]]]:
+    """The first state, and one attempt. That goes by its own findings unless it is given some."""
+    import equinox.internal as eqxi
+
     shown, size = np.array(problem.shown), problem.history.result.size
     start, end, delays = lax.stop_gradient((times[0], times[-1], problem.delays))
     longest, shortest = delays.max(initial=0), delays.min(initial=jnp.inf)
@@ -85,7 +148,7 @@ def march(
     def blur_at(t: jax.Array) -> jax.Array:
         return _BLUR * (abs(lax.stop_gradient(t)) + longest) + 1e-30 * (end - start)
 
-    def advance(state: _State) -> _State:
+    def advance(state: _State, taped: jax.Array) -> tuple[_State, jax.Array]:
         past, breaks = state.front.past.stored(), state.front.breaks.stored()
         old, is_running = (
             state.front._replace(past=past, breaks=breaks),
@@ -114,18 +177,20 @@ def march(
         sizes = jnp.maximum(abs(fixed.coefs[0]), abs(fixed.coefs.sum(axis=0)))
         tolerance = attempt.tolerance(sizes)
         ratio = jnp.where((error + sizes < jnp.inf).all(), (error / tolerance).max(), jnp.inf)
-        pace, is_kept, is_stuck = state.pace.after(h, free, blur, ratio)
+        is_shown = shows(lax.stop_gradient(past.last), fixed, tolerance)
+        own = Findings(ratio, is_stiff(step.stiffness), is_shown).packed()
+        found = Findings.unpacked(jnp.where(taped != 0, taped, own))
+        pace, is_kept, is_stuck = state.pace.after(h, free, blur, found.ratio)
         can_turn = jnp.logical_not(is_implicit) & control.heeds_stiffness
-        is_held = (can_turn & is_stiff(step.stiffness)) | (wish >= shortest)
+        is_held = (can_turn & found.is_stiff) | (wish >= shortest)
         is_slow = (end - t > affordable_steps(size) * h) | (2 * longest > ring_length * h)
         pace = pace.counted(is_kept, is_held & is_slow, is_stuck & can_turn)
 
         near = after + blur_at(after)
-        is_shown = shows(lax.stop_gradient(past.last), fixed, tolerance)
         new = _Front(
             step.x,
             Past(past.ring, piece, past.total + 1, past.cursors + window.passed(delays, near)),
-            breaks.after(after, known <= near, echoes <= near, is_shown),
+            breaks.after(after, known <= near, echoes <= near, found.is_shown),
             jnp.maximum(old.peaks, sizes),
             _count_below(times, after - blur_at(after)),
         )
@@ -141,7 +206,7 @@ def march(
         for cause, holds in reversed(causes.items()):
             outcome = jnp.where(holds & is_running, np.int32(cause), outcome)
         saved = put(state.saved, old.reached, Piece(t, after, step.coefs[:, shown]).packed())
-        return _State(front, pace, saved, state.attempts + 1, outcome)
+        return _State(front, pace, saved, state.attempts + 1, outcome), own
 
     front = _Front(
         problem.initial,
@@ -152,16 +217,7 @@ def march(
     )
     pace = Pace.first(control, shortest <= 4 * SHORTEST * blur_at(abs(start) + abs(end)))
     saved = jnp.zeros((len(times) + 1, 2 + (DEGREE + 1) * len(shown)))
-    # Lanes that have finished idle by themselves: a condition for each lane would make vmap select
-    # between two whole rings at every step.
-    last = eqxi.while_loop(
-        lambda state: eqxi.unvmap_any(state.outcome == Outcome.RUNNING),
-        advance,
-        _State(front, pace, saved, jnp.int32(0), jnp.int32(Outcome.RUNNING)),
-        kind="checkpointed",
-        checkpoints=_CHECKPOINTS,
-    )
-    return _at_times(last.saved[:-1], last.front.reached, times), last.outcome
+    return _State(front, pace, saved, jnp.int32(0), jnp.int32(Outcome.RUNNING)), advance
 
 
 def _at_times(saved: jax.Array, reached: jax.Array, times: jax.Array) -> jax.Array:
