@@ -4,6 +4,7 @@ python benchmarks/first.py [OTHER_CHECKOUT] [--only WORD] [--repeats N]
 """
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -80,6 +81,8 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     checkouts = [x.resolve() for x in (Path(__file__).parents[1], options.other) if x]
+    for checkout in checkouts:  # as pip does
+        compileall.compile_dir(checkout / "tdsjax", quiet=1)
     ((bare,),) = least({"": BARE}, checkouts[:1], 5)
     rows = []
     for group in (x for x in GROUPS if any(options.only in name for name in x)):

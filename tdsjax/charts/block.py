@@ -47,7 +47,7 @@ def abscissa_fields(system: System, axes: Axes) -> Fields:
     fields, is_near = fetched(_of_roots(roots, None, error))
     if (left := np.flatnonzero(~fields["certified"])).size:
         guesses = np.full(len(left), np.nan, complex)
-        found, is_near.flat[left] = _of_roots(*nodes.rightmost(left, guesses))
+        found, is_near.flat[left] = _of_roots(*nodes.rightmost(left, guesses, are_left=True))
         _fill(fields, left, found)
     return _decided(nodes, fields, is_near)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdsjax.charts.periodic.block import PeriodicPoints
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.model.forms import Form
 from tdsjax.model.grids import forms_at_points, invalid_at, with_exact_zeros
@@ -96,6 +95,8 @@ def boundary(chart: Arrays) -> Boundary:
     certified = np.zeros(len(shares), bool)
     if chart.system is not None and len(shares):
         roots = abscissae[1] + 1j * np.where(np.isfinite(frequencies[1]), frequencies[1], 0.0)
+        from tdsjax.charts.periodic.block import PeriodicPoints  # loads parts of SciPy
+
         solver: Any = _Points if is_plain else PeriodicPoints
         solver = solver(chart.system, names, ends[0].copy())
         shares, roots, certified = _refined(solver, ends, shares, roots)

@@ -15,7 +15,7 @@ from tdsjax.model.grids import expansions_on, forms_at_points, invalid_at, sprea
 from tdsjax.model.separation import separated
 from tdsjax.model.system import System
 from tdsjax.model.tables import Tables, tabulate
-from tdsjax.numerics.batching import cores, run_batches, widened
+from tdsjax.numerics.batching import cores, is_accelerated, run_batches, widened
 from tdsjax.numerics.compiling import quick_jit
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.status import Status
@@ -23,7 +23,8 @@ from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
 from tdsjax.spectrum.count import Count, count_with
 from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of
 
-_BATCH = 128
+_BATCH, _IN_TURN = 128, 32
+_FEW_SHARE = 5e-4  # of a block's nodes, which one by one take a tenth of the time of its tiles
 _NUMBERS_AT_ONCE = 2**22
 # A batch runs as long as its slowest lane, so the few long searches are regrouped.
 _ROUNDS = (1, 4, MAX_ROUNDS)
@@ -44,6 +45,12 @@ class Found(NamedTuple):
 def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
     """The search from a guess in each lane, cut short after ``rounds`` counts."""
     return jax.vmap(search_rightmost, (0, 0, None))(*lanes, rounds)
+
+
+@quick_jit
+def _rightmost_in_turn(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
+    """The same, slower for many lanes, but traced and compiled in a third of the time."""
+    return jax.lax.map(lambda lane: search_rightmost(*lane, rounds), lanes)
 
 
 @quick_jit
@@ -104,26 +111,33 @@ class Nodes:
             note_causes(part.status[~part.certified])
         return Count(*count)
 
-    def rightmost(self, nodes: np.ndarray, guesses: np.ndarray) -> Found:
-        """The rightmost root at each node, from a guess (NaN for none)."""
+    def rightmost(self, nodes: np.ndarray, guesses: np.ndarray, are_left: bool = False) -> Found:
+        """The rightmost root at each node, from a guess (NaN for none).
+
+        Those that ``are_left`` by the tiles are usually so few that their speed does not matter.
+        """
+        is_few = are_left and len(nodes) <= max(_FEW_SHARE * np.prod(self.shape), _IN_TURN)
+        is_few = is_few and not is_accelerated()
+        stages = _ROUNDS[-1:] if is_few else _ROUNDS
         found = Found(*(np.full(len(nodes), x) for x in (complex("nan"), False, np.inf)))
         places = self._valid_among(nodes)
         found.root[places] = guesses[places]
-        for rounds, later in zip(_ROUNDS, reversed(range(len(_ROUNDS))), strict=True):
+        for rounds, later in zip(stages, reversed(range(len(stages))), strict=True):
             if not places.size:
                 break
             part = self._run(
-                rightmost_kernel,
+                _rightmost_in_turn if is_few else rightmost_kernel,
                 places,
                 lambda some: (self.forms_at(nodes[some]), found.root[some]),
                 np.int32(rounds),
-                share=1 / len(_ROUNDS),
+                share=1 / len(stages),
+                widest=_IN_TURN if is_few else _BATCH,
             )
             found.root[places], found.error[places] = part.root, part.error
             found.certified[places] = part.certified
             is_final = np.isin(part.status, _FINAL) | (later == 0)
             note_causes(part.status[is_final & ~part.certified])
-            note_solved(is_final.sum() * later / len(_ROUNDS))
+            note_solved(is_final.sum() * later / len(stages))
             places = places[~is_final]
         return found
 
@@ -156,9 +170,10 @@ class Nodes:
         lanes_of: Callable[[np.ndarray], Any],
         *shared: Any,
         share: float = 1.0,
+        widest: int = _BATCH,
     ) -> Any:
         """The kernel's result for each item, which is this ``share`` of the work on its node."""
-        batch = widened(max(min(_BATCH, 8 * _BATCH // self.cost), 1), 1024 * self.cost)
+        batch = widened(max(min(widest, 8 * _BATCH // self.cost), 1), 1024 * self.cost)
         most = max(_NUMBERS_AT_ONCE // (16 * self.cost * batch), 2) * batch
         step, parts = min(2 * cores() * batch, most), []
         while len(items):

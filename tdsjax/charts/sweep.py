@@ -16,7 +16,6 @@ from tdsjax.charts.hosts import Block, Fields, sweep_in_memory
 from tdsjax.charts.masking import blank_fields, warn_of_nodes
 from tdsjax.charts.norms import norm_fields
 from tdsjax.charts.parts import by_factors, by_zero_gains, has_many_factors
-from tdsjax.charts.periodic.grid import floquet_method, periodic_plan
 from tdsjax.charts.pointwise import Nodes
 from tdsjax.charts.result import BLANKS, FIELDS, Chart, assurance_of, describe, fields_of
 from tdsjax.charts.store import identify, sweep_to_store
@@ -80,6 +79,8 @@ def chart(
     transfer = as_transfer(system) if quantity == "hinf_norm" else None
     system = as_system(transfer or system)
     if is_periodic(system):
+        from tdsjax.charts.periodic.grid import floquet_method, periodic_plan  # loads SciPy
+
         method = floquet_method(method, links, order)
     axes = _axes_of(system, grid)
     shape = tuple(map(len, axes.values()))

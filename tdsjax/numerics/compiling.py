@@ -162,6 +162,7 @@ def quick_jit(
     static = static_argnums if isinstance(static_argnums, tuple) else (static_argnums,)
     nested = jax.jit(function, static_argnums=static)
     kernel_of = lru_cache(_MOST_SHAPES)(lambda *shape: _Kernel(function, shape))
+    lock = threading.Lock()
 
     @cache
     def options() -> dict[str, Any]:
@@ -177,7 +178,8 @@ def quick_jit(
             return nested(*args, **kwargs)
         fixed = {place: args[place] for place in static}
         types: list = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
-        kernel = kernel_of(tree, *fixed.values(), *types)
+        with lock:  # or two threads could each compile their own
+            kernel = kernel_of(tree, *fixed.values(), *types)
         if not kernel.is_compiled:
             try:
                 return kernel.interpreted(lambda: nested.trace(*args, **kwargs), leaves)
