@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from tdsjax.model.system import is_periodic
+from tdsjax.numerics.batching import is_accelerated
 from tdsjax.numerics.compiling import quick_jit, quick_options
 from tdsjax.optimisation.bfgs import MOST_FAILURES, BfgsState, weak_wolfe_bfgs
 from tdsjax.optimisation.following import Follower
@@ -58,21 +59,20 @@ def scores(
     """The score of each point, and the gradient of its merit."""
     if follower:
         return follower(problem, np.asarray(points))
-    kernel = _evaluate_few if problem.is_small and not problem.blocks else _evaluate_many
-    return kernel(objective, problem, points)
+    return _evaluate(objective, problem, points)
 
 
+@partial(quick_jit, static_argnums=0)
 def _evaluate(objective: Objective, problem: Problem, points: Any) -> tuple[Score, jax.Array]:
     def merit(point: jax.Array) -> tuple[jax.Array, Score]:
         score = objective(problem, point)
         return score.merit, score
 
-    gradients, scores = jax.vmap(jax.grad(merit, has_aux=True))(points)
+    # One start after another is traced and compiled in half the time, and none waits for another.
+    is_in_turn = problem.is_small and not problem.blocks and not is_accelerated()
+    slope = jax.grad(merit, has_aux=True)
+    gradients, scores = jax.lax.map(slope, points) if is_in_turn else jax.vmap(slope)(points)
     return scores, jnp.where(jnp.isfinite(gradients), gradients, 0.0)
-
-
-_evaluate_many = quick_jit(_evaluate, static_argnums=0)
-_evaluate_few = quick_jit(_evaluate, static_argnums=0, optimise=False)
 
 
 @partial(quick_jit, static_argnums=0, optimise=False)

@@ -31,7 +31,7 @@ class Problem:
     decay: Any  # None if no decay rate is required
     margin_from: Any
     margin: str | None = field(metadata={"static": True})
-    is_small: bool = field(metadata={"static": True})  # its kernels take as long as their launches
+    is_small: bool = field(metadata={"static": True})  # one short retarded sum
     norm: Transfer | None = None  # whose norm is the goal
     max_norms: tuple[tuple[Transfer, Any], ...] = ()
     penalty: Any = 3.0
