@@ -50,7 +50,7 @@ def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightm
 @quick_jit
 def _rightmost_in_turn(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
     """The same, slower for many lanes, but traced and compiled in a third of the time."""
-    return jax.lax.map(lambda lane: search_rightmost(*lane, rounds), lanes)
+    return jax.lax.map(lambda lane: search_rightmost(lane[0], lane[1], rounds), lanes)
 
 
 @quick_jit

@@ -256,6 +256,24 @@ def test_gradients_under_jit_and_vmap_also_where_jumps_meet():
     assert np.isnan(values[2])
 
 
+@slow
+def test_rounding_does_not_change_the_steps_that_a_long_gradient_repeats():
+    """A nearly undamped mode is followed over 65 delays, at a tolerance close to rounding."""
+
+    @jax.jit
+    def slope(delay, root):
+        def mode(tau):
+            moved = root - root**2 / (1 + root * delay) * (tau - delay)
+            options = {"b": 1.0, "tau": tau, "rtol": 1e-12, "kept_steps": 256}
+            found = tds.simulate(SCALAR, lambda t: jnp.exp(moved * t).real, [0, 100.0], **options)
+            return found.values[-1] - jnp.exp(moved * 100).real
+
+        return jax.grad(mode)(delay) / abs(100 * jnp.exp(root * 100))
+
+    for delay in np.linspace(1.5, 1.6, 8):
+        assert abs(slope(delay, complex(lambertw(-delay)) / delay)) < 1e-7
+
+
 def higher_index(s):
     return jnp.array([[s, -1], [1, 0]]) + jnp.diag(jnp.array([1, 0])) * jnp.exp(-s)
 

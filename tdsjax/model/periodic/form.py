@@ -110,6 +110,11 @@ class Inspection(NamedTuple):
             raise TdsError("A delay is NaN or infinite. Give a finite value.")
         if delays.min() < 0:
             raise negative_delay(float(delays.min()))
+        if np.isnan(breaks).any():
+            raise TdsError(
+                "A break is NaN at these values. In milling, give an immersion from 0 to 1, and a "
+                "direction unless it is 1."
+            )
         for outside in breaks[~_is_inside(breaks)]:
             raise TdsError(
                 f"The break {outside:g} lies outside the period. Give breaks as fractions of the "
