@@ -173,6 +173,7 @@ def test_a_neutral_system_across_the_limit_of_strong_stability():
     np.testing.assert_array_equal(chart.stable, gain < 1)
 
 
+@pytest.mark.slow
 def test_the_thin_unstable_windows_of_a_neutral_system():
     tau = np.linspace(0, 1, 2001)
     windows = [(-1, 0.08207358), (0.27868998, 0.42536811), (0.43953098, 0.55399654)]

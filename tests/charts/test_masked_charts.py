@@ -90,6 +90,7 @@ def test_a_difference_quotient_on_its_diagonal():
     assert chart.certified.sum() == 380
 
 
+@pytest.mark.slow
 def test_a_neutral_system_whose_second_delay_turns_negative():
     plant = tds.system("1.5 s + 3 + (0.5 s + 2) (exp(-s tau) - exp(-s (tau + delta)))")
     grid = {"tau": [1.0, 4.0], "delta": [-2.0, 0.5, 1.0]}

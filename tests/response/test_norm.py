@@ -48,6 +48,7 @@ def test_maximum_sensitivity_of_a_neutral_loop(kp, ki, kd, L):
     assert found == pytest.approx(expected, **EXACT)
 
 
+@pytest.mark.slow
 def test_the_limit_at_high_frequency_and_unstable_lanes_under_vmap():
     def norm(kd):
         return tds.hinf_norm(SENSITIVITY.at(kp=0.5, ki=0.2, kd=kd))
