@@ -37,6 +37,8 @@ def differentiable_question(
         shape = (len(leaves), *((i, x.shape) for i, x in varied.items()))
         if not varied or shape in asked or not _is_small_derivative(list(varied.values())):
             return plain(*args, **kwargs)
+        if any(map(callable, leaves)):  # a bare function may close over more traced values
+            return plain(*args, **kwargs)
         asked.add(shape)
 
         def answer(values: dict[int, Any]) -> jax.Array:
