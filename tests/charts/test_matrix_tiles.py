@@ -36,9 +36,9 @@ def plant_of(A, B):
 
 @pytest.fixture
 def mostly_by_tiles(monkeypatch):
-    def rightmost(self, nodes, guesses):
+    def rightmost(self, nodes, guesses, are_left):
         assert len(nodes) < 0.05 * np.prod(self.shape)  # those near a double root
-        return alone(self, nodes, guesses)
+        return alone(self, nodes, guesses, are_left)
 
     alone = Nodes.rightmost
     monkeypatch.setattr(Nodes, "rightmost", rightmost)
