@@ -42,8 +42,11 @@ class Interpreter:
     def __call__(self, *arguments: Any) -> list[Any]:
         if len(arguments) != len(self._program.types):  # the kernel closes over traced values
             raise NotWorthIt
-        with np.errstate(all="ignore"):
-            return self._program(*map(_on_host, arguments, self._program.types))
+        try:
+            with np.errstate(all="ignore"):
+                return self._program(*map(_on_host, arguments, self._program.types))
+        finally:
+            abs(0j)  # clears C's errno, or after an overflow Python's abs of a complex NaN raises
 
 
 def _on_host(value: Any, aval: Any) -> Any:

@@ -131,3 +131,9 @@ def test_a_long_loop_is_given_up():
     assert list(interpreter(10.0)) == [10.0]
     with pytest.raises(NotWorthIt):
         interpreter(1e15)
+
+
+def test_an_overflow_leaves_python_s_complex_numbers_alone():
+    interpreter, unknown = Interpreter(jax.make_jaxpr(jnp.exp)(1j)), complex("nan")
+    (large,) = interpreter(1000 + 1j)
+    assert np.isnan(abs(unknown)) and np.isinf(large)

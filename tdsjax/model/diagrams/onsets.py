@@ -25,7 +25,8 @@ _CANCELLED = 1e-13  # relative: a sum of a few rounded numbers that is meant to 
 
 
 def _net(a: Any, b: Any) -> Any:
-    return 0.0 if abs(a + b) <= _CANCELLED * abs(a) < math.inf else a + b
+    # Python's own abs of a complex NaN raises if any earlier call into C has overflowed.
+    return 0.0 if np.abs(a + b) <= _CANCELLED * np.abs(a) < math.inf else a + b
 
 
 @dataclass(frozen=True)
