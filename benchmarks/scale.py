@@ -1,4 +1,4 @@
-"""Whole-process time from the command line, growth with the grid, and a sweep of 1e8 nodes."""
+"""A sweep of 1e8 nodes from the command line, and growth with the grid."""
 
 import os
 import subprocess
@@ -10,8 +10,6 @@ from peer import peer_chart
 
 import tdsjax as tds
 from tdsjax import examples
-
-PLOT, SAVE = "--plot=chart.png", "--save=chart.npz"
 
 
 def command(folder, *arguments):
@@ -39,9 +37,6 @@ def main():
     example = examples.five_delays
     with tempfile.TemporaryDirectory() as folder:
         runs = {
-            "2000 x 2000 with a plot, empty cache": command(folder, *varied(2000), PLOT),
-            "2000 x 2000 with a plot, warm cache": command(folder, *varied(2000), PLOT),
-            "2000 x 2000 saved as .npz, warm cache": command(folder, *varied(2000), SAVE),
             "10,000 x 10,000 to a store": command(folder, *varied(10_000), "--store=sweep.zarr"),
         }
     peer = peer_chart(example, 2000)
@@ -50,9 +45,9 @@ def main():
             name,
             f"{seconds:.1f} s",
             f"{peak:.2f} GB",
-            f"{peer[0] * scale / seconds:.0f}x" if peer else "",
+            f"{peer[0] * 25 / seconds:.0f}x" if peer else "",
         ]
-        for (name, (seconds, peak)), scale in zip(runs.items(), (1, 1, 1, 25), strict=True)
+        for name, (seconds, peak) in runs.items()
     ]
     if peer:
         print(f"tdscontrol would take {peer[0]:.0f} s for 2000 x 2000.\n")

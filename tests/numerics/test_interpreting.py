@@ -134,6 +134,6 @@ def test_a_long_loop_is_given_up():
 
 
 def test_an_overflow_leaves_python_s_complex_numbers_alone():
-    interpreter, unknown = Interpreter(jax.make_jaxpr(jnp.exp)(1j)), complex("nan")
-    (large,) = interpreter(1000 + 1j)
+    interpreter, unknown = Interpreter(jax.make_jaxpr(lambda x: x**3)(1.0)), complex("nan")
+    (large,) = interpreter(1e200)
     assert np.isnan(abs(unknown)) and np.isinf(large)
