@@ -16,7 +16,7 @@ from tdsjax.model.separation import separated
 from tdsjax.model.system import System
 from tdsjax.model.tables import Tables, tabulate
 from tdsjax.numerics.batching import cores, is_accelerated, run_batches, widened
-from tdsjax.numerics.compiling import quick_jit
+from tdsjax.numerics.compiling import process, quick_jit
 from tdsjax.numerics.errors import UNDECIDED
 from tdsjax.numerics.status import Status
 from tdsjax.spectrum.abscissa import MAX_ROUNDS, Rightmost, search_rightmost
@@ -24,7 +24,7 @@ from tdsjax.spectrum.count import Count, count_with
 from tdsjax.spectrum.evaluators.registry import evaluator_of, kind_of
 
 _BATCH, _IN_TURN = 128, 32
-_FEW_SHARE = 5e-4  # of a block's nodes, which one by one take a tenth of the time of its tiles
+_FEW_SHARE = 5e-4  # of a block; one by one they add a tenth, which only a command can afford
 _NUMBERS_AT_ONCE = 2**22
 # A batch runs as long as its slowest lane, so the few long searches are regrouped.
 _ROUNDS = (1, 4, MAX_ROUNDS)
@@ -116,8 +116,8 @@ class Nodes:
 
         Those that ``are_left`` by the tiles are usually so few that their speed does not matter.
         """
-        is_few = are_left and len(nodes) <= max(_FEW_SHARE * np.prod(self.shape), _IN_TURN)
-        is_few = is_few and not is_accelerated()
+        few = max(_FEW_SHARE * np.prod(self.shape) * process.is_brief, _IN_TURN)
+        is_few = are_left and len(nodes) <= few and not is_accelerated()
         stages = _ROUNDS[-1:] if is_few else _ROUNDS
         found = Found(*(np.full(len(nodes), x) for x in (complex("nan"), False, np.inf)))
         places = self._valid_among(nodes)
