@@ -49,7 +49,7 @@ def rightmost_kernel(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightm
 
 @quick_jit
 def _rightmost_in_turn(lanes: tuple[Form, jax.Array], rounds: jax.Array) -> Rightmost:
-    """The same, slower for many lanes, but traced and compiled in a third of the time."""
+    """The same, slower for many lanes, but sooner traced and compiled."""
     return jax.lax.map(lambda lane: search_rightmost(lane[0], lane[1], rounds), lanes)
 
 
