@@ -187,7 +187,7 @@ def _of_periodic(system: System, name: str, low: float, high: float) -> Stabilit
     counts, stable = [], []
     for after, before in pairwise([*edges, high]):
         count, is_stable = walk.verdict(after + _PROBES[1] * (before - after))
-        if walk.is_spent and before == high:
+        if (walk.is_spent and before == high) or any(after <= x <= before for x in walk.failures):
             count, is_stable = UNDECIDED, False
         counts.append((after, before, count))
         stable += [(after, before)] * is_stable

@@ -58,6 +58,7 @@ class Walk:
 
     def __init__(self, path: Path) -> None:
         self.path, self.work, self.doubt = path, 0.0, ""
+        self.failures: list[float] = []  # the places of the samples that gave no verdict
 
     @property
     def is_spent(self) -> bool:
@@ -112,6 +113,9 @@ class Walk:
         if verdict[0] != UNDECIDED:
             moved = _bounded(self.spectrum(place + nudge, len(values) + 2)[0])
             moves = moved[abs(values[:, None] - moved).argmin(axis=1)] - values
+        if verdict[0] == UNDECIDED or np.isnan(moves).any():  # an unknown speed is not zero
+            verdict = UNDECIDED, False
+            self.failures.append(place)
         speeds = np.where(abs(moves) > errors, moves, 0) / nudge
         heights = np.where(spectrum.growth == 0, 0.0, abs(values) - 1)
         return _Sample(place, nudge, values, speeds, errors, heights, verdict)
